@@ -1,0 +1,1 @@
+//! Tests that need outside programs. `./run` installs those, and plain `cargo test` skips these.
