@@ -1,1 +1,18 @@
-//! Placeholder.
+//! The results of winunwind as plain data, and every way to draw them.
+//!
+//! Fill a [`Report`] by pushing onto its lists in any order, and join the parts of a run with
+//! [`Report::add`]. [`Report::tidy`] folds repeated entries and works out the totals.
+
+mod combine;
+mod data;
+mod json;
+mod shards;
+
+pub use data::{
+    counts::{Bytes, Cell, Counts, Exhaustive, Row, Score, Totals},
+    finding::{CaseFile, Finding, Status, shell_quote},
+    report::{Command, Note, Report, SCHEMA, Shard, ShardError},
+    viewer::{Code, Comparison, Line, Listing, Slot, Step, Verdict, Viewer},
+};
+pub use json::ReadError;
+pub use shards::{MergeError, merge};

@@ -1,0 +1,196 @@
+//! One cause of wrong boundaries, and how to see it again.
+
+use std::{borrow::Cow, fmt};
+
+use serde::{Deserialize, Serialize};
+use winunwind_model::{Arch, Kind, Severity};
+
+use super::is_default;
+use crate::Viewer;
+
+/// One cause, however many boundaries it spoils.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Finding {
+    /// The binary or case that it is in; empty for a generated case that was not saved.
+    pub file: String,
+    /// The architecture.
+    pub arch: Arch,
+    /// The function that it is in.
+    pub function: String,
+    /// The lowest boundary that it spoils, in bytes from the start of the function.
+    pub offset: u32,
+    /// What is wrong.
+    pub kind: Kind,
+    /// Whether that fails the run.
+    pub severity: Severity,
+    /// The registers that come out wrong. The return address is `pc`, the stack pointer `sp`.
+    pub registers: Vec<String>,
+    /// Whether it was known.
+    pub status: Status,
+    /// The unwinder under test.
+    pub unwinder: String,
+    /// A short, readable key that stays the same from run to run. Reports group by it.
+    pub cause: String,
+    /// The truth beside the claim, in one line.
+    pub message: String,
+    /// How many boundaries it spoils.
+    pub boundaries: u64,
+    /// How many functions it spoils.
+    pub functions: u64,
+    /// Where the function starts in its image.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub rva: Option<u32>,
+    /// The family that generated it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub family: String,
+    /// The number of the generated case. Findings that have one, and agree in unwinder,
+    /// architecture, kind and cause, fold into the one with the lowest.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub case_index: Option<u64>,
+    /// The way from the entry to it, a branch an item.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub path: Vec<String>,
+    /// More that the reader should know, such as why it is in the baseline.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub notes: Vec<String>,
+    /// A case that shows it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub case: Option<CaseFile>,
+    /// The command that shows it again.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub replay: String,
+    /// Its code, step by step.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub viewer: Option<Box<Viewer>>,
+}
+
+impl Finding {
+    /// A new finding that spoils one boundary of one function, with its kind for a cause.
+    pub fn new(arch: Arch, kind: Kind, function: impl Into<String>, offset: u32) -> Self {
+        Self {
+            file: String::new(),
+            arch,
+            function: function.into(),
+            offset,
+            kind,
+            severity: kind.severity(),
+            registers: Vec::new(),
+            status: Status::New,
+            unwinder: "winunwind".to_owned(),
+            cause: kind.name().to_owned(),
+            message: kind.meaning().to_owned(),
+            boundaries: 1,
+            functions: 1,
+            rva: None,
+            family: String::new(),
+            case_index: None,
+            path: Vec::new(),
+            notes: Vec::new(),
+            case: None,
+            replay: String::new(),
+            viewer: None,
+        }
+    }
+
+    /// Whether it fails the run.
+    pub fn fails(&self) -> bool {
+        self.severity == Severity::Error && self.status == Status::New
+    }
+
+    /// Attaches `case`, and if that is saved, makes it the one to replay.
+    pub fn set_case(&mut self, case: CaseFile) {
+        if let Some(command) = case.replay_command() {
+            self.replay = command;
+        }
+        self.case = Some(case);
+    }
+}
+
+/// Whether a finding was known.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Status {
+    /// It was not.
+    #[default]
+    New,
+    /// `--allow` names its kind.
+    Allowed,
+    /// The baseline holds it.
+    Baselined,
+    /// Its case records it.
+    Expected,
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Status::New => "new",
+            Status::Allowed => "allowed",
+            Status::Baselined => "baselined",
+            Status::Expected => "expected",
+        })
+    }
+}
+
+/// A case file, and what it takes to replay it.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct CaseFile {
+    /// Where it is saved; empty if it is not.
+    pub path: String,
+    /// Its whole text.
+    pub text: String,
+    /// The arguments that `harness replay` needs after the path, such as `--unwinder` and a name.
+    #[serde(skip_serializing_if = "is_default")]
+    pub arguments: Vec<String>,
+}
+
+impl CaseFile {
+    /// A case with this text, saved at `path` unless that is empty.
+    pub fn new(path: impl fmt::Display, text: impl Into<String>) -> Self {
+        Self {
+            path: path.to_string(),
+            text: text.into(),
+            arguments: Vec::new(),
+        }
+    }
+
+    /// The command that replays it, if it is saved.
+    pub fn replay_command(&self) -> Option<String> {
+        (!self.path.is_empty()).then(|| self.replay_command_at(&self.path))
+    }
+
+    pub(crate) fn replay_command_at(&self, path: &str) -> String {
+        let folder = if path.starts_with('-') { "./" } else { "" };
+        let start = format!("harness replay {folder}{}", shell_quote(path));
+        let arguments = self.arguments.iter();
+        arguments.fold(start, |line, word| line + " " + &shell_quote(word))
+    }
+
+    /// A file name that only this text has.
+    pub fn content_name(&self) -> String {
+        format!("case-{:016x}.toml", stable_hash(&self.text))
+    }
+}
+
+/// FNV-1a. Names and links are made from it, so it must not change as std's hasher may.
+pub(crate) fn stable_hash(text: &str) -> u64 {
+    text.bytes().fold(0xCBF2_9CE4_8422_2325, |hash, byte| {
+        (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01B3)
+    })
+}
+
+/// `word` as one argument of a shell command.
+pub fn shell_quote(word: &str) -> Cow<'_, str> {
+    let plain = |c: char| c.is_alphanumeric() || "-_./:,=+@%".contains(c);
+    if !word.is_empty() && word.chars().all(plain) {
+        word.into()
+    } else {
+        format!("'{}'", word.replace('\'', r"'\''")).into()
+    }
+}

@@ -1,0 +1,40 @@
+//! Writing and reading `report.json`.
+
+use serde::Deserialize;
+
+use crate::{Report, SCHEMA};
+
+/// Text that is no report that this release can read.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ReadError {
+    /// A later release wrote it.
+    #[error("it has schema {0}, and this release reads up to schema {SCHEMA}; upgrade winunwind")]
+    NewerSchema(u32),
+    /// It is damaged, or something else.
+    #[error("it is not a winunwind report: {0}")]
+    Malformed(String),
+}
+
+impl Report {
+    /// The report as JSON, on one line.
+    pub fn to_json(&self) -> String {
+        serde_json::to_string(self).expect("a report's maps have only text for keys") + "\n"
+    }
+
+    /// Reads what [`to_json`](Self::to_json) wrote, in this release or an earlier one.
+    pub fn from_json(text: &str) -> Result<Self, ReadError> {
+        #[derive(Deserialize)]
+        struct Header {
+            schema: u32,
+        }
+
+        let text = text.trim_start_matches('\u{FEFF}');
+        let malformed = |error: serde_json::Error| ReadError::Malformed(error.to_string());
+        let Header { schema } = serde_json::from_str(text).map_err(malformed)?;
+        if schema > SCHEMA {
+            return Err(ReadError::NewerSchema(schema));
+        }
+        serde_json::from_str(text).map_err(malformed)
+    }
+}
