@@ -1,0 +1,89 @@
+//! The subject once its code is placed, and while its unwind data is written.
+
+use std::borrow::Cow;
+
+use winunwind_model::{Data, Described, Function, Subject, Unwind};
+
+use super::{Mark, Piece};
+
+/// Bytes beside their meaning.
+pub(crate) fn described(
+    bytes: impl Into<Vec<u8>>,
+    meaning: impl Into<Cow<'static, str>>,
+) -> Described {
+    Described {
+        bytes: bytes.into(),
+        meaning: meaning.into(),
+    }
+}
+
+/// Assembled code with known addresses.
+pub(crate) struct Layout {
+    pub subject: Subject,
+    marks: Vec<(Piece, u32)>,
+    /// The first free byte of each image.
+    free: [u32; 4],
+}
+
+impl Layout {
+    pub(super) fn new(subject: Subject, marks: Vec<(Piece, u32)>, code_ends: [u32; 4]) -> Self {
+        Self {
+            subject,
+            marks,
+            free: code_ends.map(|end| end.next_multiple_of(16)),
+        }
+    }
+
+    /// The piece with its RVA, length and code. Set `unwind` here for a packed word.
+    pub fn function(&mut self, piece: Piece) -> &mut Function {
+        &mut self.subject.functions[piece.0]
+    }
+
+    pub fn rva(&self, mark: Mark) -> u32 {
+        self.marks[mark.0].1
+    }
+
+    /// The piece that `mark` was bound in.
+    pub fn piece_of(&self, mark: Mark) -> Piece {
+        self.marks[mark.0].0
+    }
+
+    /// How far `mark` lies from the start of its piece.
+    pub fn offset(&self, mark: Mark) -> u32 {
+        self.rva(mark) - self.subject.functions[self.piece_of(mark).0].rva
+    }
+
+    /// Where the next record or data in the image of `piece` will lie.
+    pub fn next_rva(&mut self, piece: Piece) -> u32 {
+        let image = self.function(piece).image;
+        self.free[usize::from(image)]
+    }
+
+    /// Gives `piece` a record of its own, and returns the record's RVA.
+    pub fn record(&mut self, piece: Piece, parts: Vec<Described>) -> u32 {
+        let rva = self.reserve(piece, &parts);
+        self.function(piece).unwind = Unwind::Record { rva, parts };
+        rva
+    }
+
+    /// Adds loose bytes to the image of `piece`, and returns their RVA.
+    pub fn data(&mut self, piece: Piece, parts: Vec<Described>) -> u32 {
+        let rva = self.reserve(piece, &parts);
+        let image = self.function(piece).image;
+        self.subject.data.push(Data { image, rva, parts });
+        rva
+    }
+
+    fn reserve(&mut self, piece: Piece, parts: &[Described]) -> u32 {
+        let size: usize = parts.iter().map(|part| part.bytes.len()).sum();
+        let image = self.function(piece).image;
+        let free = &mut self.free[usize::from(image)];
+        std::mem::replace(free, (*free + size as u32).next_multiple_of(4))
+    }
+
+    pub(super) fn finish(mut self) -> Subject {
+        let functions = &mut self.subject.functions;
+        functions.sort_unstable_by_key(|function| (function.image, function.rva));
+        self.subject
+    }
+}
