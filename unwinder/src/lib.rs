@@ -1,1 +1,32 @@
-//! Placeholder.
+//! Unwinds Windows x64, ARM64 and ARM stacks from `.pdata` and `.xdata`.
+#![no_std]
+#![forbid(unsafe_code)]
+#![warn(missing_docs, missing_debug_implementations)]
+
+mod arch;
+pub mod arm;
+pub mod arm64;
+mod bytes;
+mod error;
+mod image;
+mod machine;
+mod memory;
+mod observer;
+mod register;
+mod step;
+mod table;
+mod unwinder;
+mod walk;
+pub mod x64;
+pub mod xdata;
+
+pub use arch::{Arch, Arm, Arm64, X64};
+pub use error::Error;
+pub use image::{Image, ImageSource, Segment};
+pub use memory::{Memory, Stack};
+pub use observer::{Action, Decoded, Observer, Slots};
+pub use register::{PcKind, Register, RegisterSet, Registers};
+pub use step::{Handler, Region, Step};
+pub use table::{Callback, Entry, Function, RawEntry, Table, Tables};
+pub use unwinder::Unwinder;
+pub use walk::{Frame, Walk};

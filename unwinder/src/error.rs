@@ -1,0 +1,138 @@
+use core::fmt;
+
+/// Why a table could not be read or a frame could not be unwound.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Error {
+    /// The [`Memory`](crate::Memory) refused a read.
+    UnreadableMemory {
+        /// The first byte of the read.
+        address: u64,
+    },
+    /// x64: only code bytes can tell whether the pc is in an epilog, and the image lacks them.
+    /// See [`Unwinder::assume_body_without_code`](crate::Unwinder::assume_body_without_code).
+    MissingCode {
+        /// The pc.
+        rva: u32,
+    },
+    /// A record lies outside the image's bytes, in whole or in part.
+    TruncatedRecord {
+        /// The start of the record.
+        rva: u32,
+    },
+    /// A record has a version that this crate does not read, such as x64's version 3.
+    UnsupportedVersion {
+        /// The start of the record.
+        rva: u32,
+        /// Its version field.
+        version: u8,
+    },
+    /// ARM64 and ARM: a table entry has the reserved flag 3.
+    UnsupportedEntry {
+        /// The entry's second word.
+        word: u32,
+    },
+    /// ARM64 and ARM: a packed word describes no possible function.
+    InvalidPacked {
+        /// The entry's second word.
+        word: u32,
+        /// What is wrong with it.
+        fault: crate::xdata::PackedFault,
+    },
+    /// An unwind code is reserved, or names a register that does not exist.
+    InvalidCode {
+        /// Its byte index in the code array.
+        index: usize,
+        /// Its first byte; on x64, the byte that holds the operation.
+        opcode: u8,
+    },
+    /// The code array ends in the middle of a code.
+    TruncatedCode {
+        /// Its byte index in the code array.
+        index: usize,
+        /// Its first byte; on x64, the byte that holds the operation.
+        opcode: u8,
+    },
+    /// ARM64: a `save_next` is not followed by a code that saves a pair.
+    DanglingSaveNext {
+        /// The byte index at which that code should be.
+        index: usize,
+    },
+    /// ARM64: the frame holds SVE state, and no vector length was given.
+    /// See [`Unwinder::sve_vector_length`](crate::Unwinder::sve_vector_length).
+    UnknownVectorLength,
+    /// x64: chained records or indirect entries form a cycle, or have over 32 links.
+    ChainTooLong {
+        /// The record or entry at which the limit was passed.
+        rva: u32,
+    },
+    /// The frame has no table entry and cannot be a leaf function, because it has made a call.
+    MissingEntry {
+        /// The frame's pc.
+        pc: u64,
+    },
+    /// A walk's step would not move towards the base of the stack.
+    NoProgress {
+        /// The frame's pc.
+        pc: u64,
+        /// The frame's stack pointer.
+        sp: u64,
+    },
+    /// A walk reached its limit on frames.
+    TooManyFrames {
+        /// The limit.
+        limit: usize,
+    },
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::UnreadableMemory { address } => write!(f, "cannot read memory at {address:#x}"),
+            Self::MissingCode { rva } => write!(f, "the code bytes at RVA {rva:#x} are missing"),
+            Self::TruncatedRecord { rva } => {
+                write!(f, "the record at RVA {rva:#x} is missing or cut off")
+            }
+            Self::UnsupportedVersion { rva, version } => {
+                write!(
+                    f,
+                    "unsupported version {version} of the record at RVA {rva:#x}"
+                )
+            }
+            Self::UnsupportedEntry { word } => {
+                write!(
+                    f,
+                    "unsupported table entry {word:#010x}: flag 3 is reserved"
+                )
+            }
+            Self::InvalidPacked { word, fault } => {
+                write!(f, "invalid packed word {word:#010x}: {fault}")
+            }
+            Self::InvalidCode { index, opcode } => {
+                write!(f, "invalid unwind code {opcode:#04x} at index {index}")
+            }
+            Self::TruncatedCode { index, opcode } => {
+                write!(f, "unwind code {opcode:#04x} at index {index} is cut off")
+            }
+            Self::DanglingSaveNext { index } => {
+                write!(f, "save_next needs a pair save at index {index}")
+            }
+            Self::UnknownVectorLength => f.write_str("the SVE vector length is not known"),
+            Self::ChainTooLong { rva } => {
+                write!(f, "the chain through RVA {rva:#x} is cyclic or too long")
+            }
+            Self::MissingEntry { pc } => {
+                write!(
+                    f,
+                    "no table entry covers {pc:#x}, and it cannot be in a leaf function"
+                )
+            }
+            Self::NoProgress { pc, sp } => {
+                write!(f, "the walk makes no progress at pc {pc:#x}, sp {sp:#x}")
+            }
+            Self::TooManyFrames { limit } => write!(f, "the stack has over {limit} frames"),
+        }
+    }
+}
+
+impl core::error::Error for Error {}
