@@ -54,12 +54,7 @@ impl Report {
         fold(
             &mut self.rows,
             by!(row => (&row.unwinder, row.arch, &row.family, &row.file)),
-            |kept, other| {
-                kept.totals += other.totals;
-                if let Some(bytes) = &other.bytes {
-                    *kept.bytes.get_or_insert_default() += bytes;
-                }
-            },
+|kept, other| kept.include(other),
         );
         self.totals = Totals::default();
         self.rows.iter().for_each(|row| self.totals += row.totals);

@@ -1,8 +1,9 @@
 //! Writing and reading `report.json`.
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
-use crate::{Report, SCHEMA};
+use crate::{
+ Report, SCHEMA, words::{is_hidden, replace}};
 
 /// Text that is no report that this release can read.
 #[derive(Debug, thiserror::Error)]
@@ -19,7 +20,7 @@ pub enum ReadError {
 impl Report {
     /// The report as JSON, on one line.
     pub fn to_json(&self) -> String {
-        serde_json::to_string(self).expect("a report's maps have only text for keys") + "\n"
+        write(self, is_hidden) + "\n"
     }
 
     /// Reads what [`to_json`](Self::to_json) wrote, in this release or an earlier one.
@@ -37,4 +38,11 @@ impl Report {
         }
         serde_json::from_str(text).map_err(malformed)
     }
+}
+
+/// `value` as JSON, with `\u` escapes for the characters that `escape` picks. Those must be in
+/// the basic plane, and no part of JSON's own syntax.
+pub(crate) fn write(value: &impl Serialize, escape: impl Fn(char) -> bool) -> String {
+    let json = serde_json::to_string(value).expect("a report's maps have only text for keys");
+    replace(&json, escape, |c| format!("\\u{:04x}", u32::from(c))).into_owned()
 }

@@ -6,13 +6,20 @@
 mod combine;
 mod data;
 mod json;
+mod junit;
+mod markdown;
+mod overview;
 mod shards;
+mod template;
+pub mod text;
+mod words;
 
 pub use data::{
     counts::{Bytes, Cell, Counts, Exhaustive, Row, Score, Totals},
-    finding::{CaseFile, Finding, Status, shell_quote},
+    finding::{CaseFile, Finding, Status},
     report::{Command, Note, Report, SCHEMA, Shard, ShardError},
     viewer::{Code, Comparison, Line, Listing, Slot, Step, Verdict, Viewer},
 };
 pub use json::ReadError;
 pub use shards::{MergeError, merge};
+pub use words::shell_quote;

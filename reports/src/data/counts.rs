@@ -118,6 +118,13 @@ impl Row {
         }
     }
 
+    pub(crate) fn include(&mut self, other: &Row) {
+        self.totals += other.totals;
+        if let Some(bytes) = &other.bytes {
+            *self.bytes.get_or_insert_default() += bytes;
+        }
+    }
+
     /// The family or the file.
     pub fn name(&self) -> &str {
         if self.family.is_empty() {

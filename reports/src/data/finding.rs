@@ -1,12 +1,12 @@
 //! One cause of wrong boundaries, and how to see it again.
 
-use std::{borrow::Cow, fmt};
+use std::fmt;
 
 use serde::{Deserialize, Serialize};
 use winunwind_model::{Arch, Kind, Severity};
 
 use super::is_default;
-use crate::Viewer;
+use crate::{Viewer, shell_quote};
 
 /// One cause, however many boundaries it spoils.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -98,6 +98,11 @@ impl Finding {
         self.severity == Severity::Error && self.status == Status::New
     }
 
+    /// `function+0x1c`.
+    pub(crate) fn place(&self) -> String {
+        format!("{}+{:#x}", self.function, self.offset)
+    }
+
     /// Attaches `case`, and if that is saved, makes it the one to replay.
     pub fn set_case(&mut self, case: CaseFile) {
         if let Some(command) = case.replay_command() {
@@ -183,14 +188,4 @@ pub(crate) fn stable_hash(text: &str) -> u64 {
     text.bytes().fold(0xCBF2_9CE4_8422_2325, |hash, byte| {
         (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01B3)
     })
-}
-
-/// `word` as one argument of a shell command.
-pub fn shell_quote(word: &str) -> Cow<'_, str> {
-    let plain = |c: char| c.is_alphanumeric() || "-_./:,=+@%".contains(c);
-    if !word.is_empty() && word.chars().all(plain) {
-        word.into()
-    } else {
-        format!("'{}'", word.replace('\'', r"'\''")).into()
-    }
 }

@@ -133,6 +133,9 @@ pub struct Step {
     /// The codes that it skipped.
     #[serde(skip_serializing_if = "is_default")]
     pub skipped: Vec<usize>,
+    /// The codes that gave a wrong result.
+    #[serde(skip_serializing_if = "is_default")]
+    pub blamed: Vec<usize>,
     /// The caller's registers that the function has touched, and any that are wrong.
     pub registers: Vec<Comparison>,
     /// The stack frame, from the highest address down.

@@ -1,0 +1,111 @@
+//! The report for a terminal.
+
+mod boundary;
+mod diagnostic;
+mod listing;
+mod pen;
+mod summary;
+
+pub use boundary::NoBoundary;
+pub use pen::Colour;
+
+pub(crate) use diagnostic::location;
+pub(crate) use summary::{shortfall, tables, totals};
+
+use crate::{CaseFile, Finding, Report, Status, Viewer, words::count};
+use pen::{BAD, BOLD, Pen};
+
+/// After this many findings, the rest get a line each.
+const MOST_DIAGNOSTICS: usize = 50;
+
+/// The listings, the new findings and the summary. The report's [`problems`] come apart from
+/// this, since they belong on standard error.
+pub fn report(report: &Report, colour: Colour) -> String {
+    let mut pen = Pen::new(colour);
+    for viewer in &report.viewers {
+        listing::viewer(pen.paragraph(), viewer);
+    }
+    // A replay has just listed the code, and is about its known findings too.
+    let listed = !report.viewers.is_empty();
+    let findings = report.findings.iter();
+    let findings: Vec<_> = findings
+        .filter(|finding| listed || finding.status == Status::New)
+        .collect();
+    let (full, brief) = findings.split_at(findings.len().min(MOST_DIAGNOSTICS));
+    for finding in full {
+        diagnostic::write(pen.paragraph(), finding, !listed);
+    }
+    if !brief.is_empty() {
+        let more = count(brief.len() as u64, "more finding");
+        pen.paragraph().put(BOLD, format!("{more}:")).end();
+        for finding in brief {
+            diagnostic::one_line(&mut pen, finding);
+        }
+    }
+    summary::write(&mut pen, report);
+    pen.finish()
+}
+
+/// The parts of the job that could not be done, a line each.
+pub fn problems(report: &Report, colour: Colour) -> String {
+    let mut pen = Pen::new(colour);
+    for problem in &report.problems {
+        pen.put(BAD, "error").plain(": ");
+        if !problem.file.is_empty() {
+            pen.plain(&problem.file).plain(": ");
+        }
+        // A parser's message may draw the line that it is about. The margin keeps such lines
+        // from passing for the program's own.
+        for (index, line) in problem.message.trim_end().split('\n').enumerate() {
+            let margin = if index == 0 { "" } else { "  | " };
+            pen.plain(margin).plain(line.trim_end_matches('\r')).end();
+        }
+    }
+    pen.finish()
+}
+
+/// One finding as a compiler's diagnostic, with no colour. It ends with the command that replays
+/// it, or with the text of a generated case that could not be saved.
+pub fn finding(finding: &Finding) -> String {
+    let mut pen = Pen::new(Colour::Off);
+    diagnostic::write(&mut pen, finding, true);
+    let mut text = pen.finish();
+    if let Some(case) = &finding.case
+        && case.path.is_empty()
+        && finding.case_index.is_some()
+    {
+        text += &unsaved_case(case);
+    }
+    text.trim_end().to_owned()
+}
+
+/// The text of a case that is on no disk, between lines that say what to do with it.
+pub fn unsaved_case(case: &CaseFile) -> String {
+    let name = case.content_name();
+    let mut pen = Pen::new(Colour::Off);
+    let command = case.replay_command_at(&name);
+    pen.end();
+    pen.plain(format!("# This case is not saved. Save it as {name}, then run: {command}"));
+    pen.end();
+    for line in case.text.lines() {
+        pen.plain(line.replace('\t', " ")).end();
+    }
+    pen.plain(format!("# End of {name}")).end();
+    pen.finish()
+}
+
+/// One boundary in full, with its stack picture. `at` is an offset such as `0x1c` or `28`, or
+/// `function+0x1c`.
+pub fn boundary(viewer: &Viewer, at: &str, colour: Colour) -> Result<String, NoBoundary> {
+    let (listing, index) = boundary::find(viewer, at)?;
+    let mut pen = Pen::new(colour);
+    boundary::write(&mut pen, viewer, listing, index);
+    Ok(pen.finish())
+}
+
+/// The line that tells where the HTML report is.
+pub fn pointer(path: &str) -> String {
+    let mut pen = Pen::new(Colour::Off);
+    pen.plain("  report: ").plain(path).end();
+    pen.finish()
+}
