@@ -26,6 +26,8 @@ pub(crate) struct Module {
     pub image: usize,
     /// Where the code of this architecture lies, in order.
     pub executable: Vec<Range<u32>>,
+    /// In an ARM64X or ARM64EC image, where the other architecture's lies.
+    pub other_code: Vec<Range<u32>>,
     /// What no code can write, in order: headers, code and constants, but no import slot.
     pub read_only: Vec<Range<u32>>,
     /// The parts of `executable` that follow the ARM64EC convention.
@@ -61,7 +63,7 @@ pub(crate) enum Form {
 
 impl Module {
     /// The module of a process that holds one image, of which nothing more is known yet.
-    pub(super) fn of_image(name: &str, form: Form, arch: Arch, image: Image) -> Self {
+    pub fn of_image(name: &str, form: Form, arch: Arch, image: Image) -> Self {
         let process = Process {
             arch,
             images: vec![image],
@@ -79,6 +81,7 @@ impl Module {
             process,
             image: 0,
             executable: Vec::new(),
+            other_code: Vec::new(),
             read_only: Vec::new(),
             arm64ec: Vec::new(),
             symbols: Symbols::default(),

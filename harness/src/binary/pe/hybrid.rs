@@ -128,18 +128,19 @@ impl Hybrid {
             })
             .collect()
         };
-        let part = |arch, kinds, arm64ec| Part {
+        let part = |arch, kinds, others, arm64ec| Part {
             arch,
             table: match arch == whole.arch {
                 true => whole.table.clone(),
                 false => self.extra_table.clone(),
             },
             executable: code_of(kinds),
+            other_code: code_of(others),
             arm64ec: code_of(arm64ec),
         };
         vec![
-            part(Arch::Arm64, &[ARM64, ARM64EC], &[ARM64EC]),
-            part(Arch::X64, &[X64], &[]),
+            part(Arch::Arm64, &[ARM64, ARM64EC], &[X64], &[ARM64EC]),
+            part(Arch::X64, &[X64], &[ARM64, ARM64EC], &[]),
         ]
     }
 }

@@ -30,6 +30,7 @@ struct Part {
     arch: Arch,
     table: Range<u32>,
     executable: Vec<Range<u32>>,
+    other_code: Vec<Range<u32>>,
     arm64ec: Vec<Range<u32>>,
 }
 
@@ -62,6 +63,7 @@ pub(super) fn load<Pe: ImageNtHeaders>(
         arch,
         table: directory(&file, pe::IMAGE_DIRECTORY_ENTRY_EXCEPTION),
         executable: mapped.executable.clone(),
+        other_code: Vec::new(),
         arm64ec: Vec::new(),
     }];
     if let Some(hybrid) = hybrid {
@@ -89,6 +91,7 @@ pub(super) fn load<Pe: ImageNtHeaders>(
         };
         let mut module = Module::of_image(name, Form::Image, part.arch, image);
         module.executable = part.executable;
+        module.other_code = part.other_code;
         module.arm64ec = part.arm64ec;
         module.read_only = read_only.clone();
         module.symbols = symbols.clone();
