@@ -1,1 +1,17 @@
-//! Placeholder.
+//! Checks Windows unwind data and unwinders at every instruction, by running the code.
+
+mod binary;
+mod frames;
+mod judge;
+mod machine;
+mod memory;
+mod process;
+mod random;
+mod run;
+mod stack;
+mod trace;
+mod unwinders;
+
+pub use memory::Memory;
+pub use process::{Image, Process};
+pub use unwinders::{ActiveHandler, Candidate, Facts, PcKind, Refusal, Unwinder, Winunwind};

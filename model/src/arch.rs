@@ -66,6 +66,15 @@ impl Arch {
         }
     }
 
+    /// What the address of an instruction is a multiple of.
+    pub const fn instruction_alignment(self) -> u32 {
+        match self {
+            Arch::X64 => 1,
+            Arch::Arm64 => 4,
+            Arch::Arm => 2,
+        }
+    }
+
     /// The bit that a pointer to code carries: 1 on ARM, 0 elsewhere.
     pub const fn thumb_bit(self) -> u64 {
         matches!(self, Arch::Arm) as u64

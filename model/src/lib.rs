@@ -7,6 +7,7 @@ mod finding;
 mod label;
 mod register;
 mod subject;
+mod validate;
 
 pub use arch::{Arch, UnknownArch};
 pub use contract::{Contract, FrameKind};
@@ -17,3 +18,4 @@ pub use subject::{
     Data, Described, Function, Input, Instruction, Interrupt, Path, Pointer, Role, Subject, Unwind,
     Value,
 };
+pub use validate::InvalidSubject;

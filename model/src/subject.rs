@@ -19,6 +19,10 @@ pub struct Subject {
     pub seed: u32,
     /// The SVE vector length in bytes: a multiple of 16, up to 256.
     pub vector_length: u16,
+    /// It is held to the rules for generated code: every instruction is labelled and reached, SP
+    /// and `movaps` are aligned, only its own stack frame is written, and every saved register is
+    /// overwritten.
+    pub strict: bool,
     /// Its functions and fragments, in any order. Their names differ.
     pub functions: Vec<Function>,
     /// Bytes that are neither code nor a function's own record.
@@ -32,6 +36,11 @@ pub struct Subject {
 }
 
 impl Subject {
+    /// The most images that a subject may have.
+    pub const MAX_IMAGES: u8 = 4;
+    /// The RVA that all of an image must lie below.
+    pub const MAX_IMAGE_SIZE: u32 = 16 << 20;
+
     /// A subject with nothing in it.
     pub fn new(arch: Arch) -> Self {
         Self {
@@ -40,6 +49,7 @@ impl Subject {
             origin: String::new(),
             seed: 0,
             vector_length: 16,
+            strict: false,
             functions: Vec::new(),
             data: Vec::new(),
             pointers: Vec::new(),
@@ -51,6 +61,13 @@ impl Subject {
     /// The function of that name.
     pub fn function(&self, name: &str) -> Option<&Function> {
         self.functions.iter().find(|function| function.name == name)
+    }
+
+    /// The RVA just past the last thing in an image.
+    pub fn image_end(&self, image: u8) -> u32 {
+        let extents = self.extents().filter(|extent| extent.image == image);
+        let end = extents.map(|extent| extent.rvas.end).max();
+        end.map_or(0, |end| end.try_into().unwrap_or(u32::MAX))
     }
 }
 
@@ -180,6 +197,16 @@ pub enum Unwind {
     },
 }
 
+impl Unwind {
+    /// The last word of the table entry, if there is an entry.
+    pub fn word(&self) -> Option<u32> {
+        match *self {
+            Unwind::None => None,
+            Unwind::Record { rva: value, .. } | Unwind::Word { value, .. } => Some(value),
+        }
+    }
+}
+
 /// Bytes beside their meaning.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Described {
@@ -252,7 +279,6 @@ pub struct Input {
 
 /// The value of an [`Input`].
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
 pub enum Value {
     /// This number.
     Number(u64),

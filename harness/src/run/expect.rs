@@ -1,0 +1,43 @@
+//! Turns labels into what an unwind step must say.
+
+use winunwind_model::{Arch, Region};
+
+use super::{Recording, Site, activation::Activation};
+use crate::{ActiveHandler, trace::Expected};
+
+impl Recording<'_> {
+    /// The step out of `frame` from the boundary before `site`. With no site, nothing is stated
+    /// but the registers.
+    pub(super) fn expect(&self, frame: &Activation, site: Option<Site>, skipped: bool) -> Expected {
+        let mut step = frame.step;
+        step.compared |= frame.saved();
+        let Some((function, instruction)) = site.map(|site| site.of(self.subject)) else {
+            return step;
+        };
+        let (region, has_handler) = match instruction.label.region {
+            None => return step,
+            // The epilog's condition does not hold, so Windows passes over its scope.
+            Some(Region::Epilog) if skipped => (Region::Body, true),
+            Some(region) => (region, instruction.label.handler),
+        };
+        let base = self.run.layout.base(function.image);
+        let handler = function.handler.as_ref().filter(|_| has_handler);
+        step.facts.region = Some(region);
+        step.facts.handler = Some(handler.map(|handler| ActiveHandler {
+            address: base + u64::from(handler.rva),
+            data: base + u64::from(handler.data),
+            search: handler.search,
+            unwind: handler.unwind,
+        }));
+        step.facts.establisher = if self.subject.arch == Arch::X64 {
+            let depth = function
+                .establisher
+                .filter(|_| region == Region::Body || has_handler);
+            depth.map(|depth| frame.entry.sp.wrapping_sub(depth))
+        } else {
+            let defined = region != Region::Leaf && frame.contract.moves_sp == 0;
+            defined.then(|| self.run.trace.caller(&step).sp)
+        };
+        step
+    }
+}

@@ -1,0 +1,144 @@
+//! Entering and leaving frames: the moments at which the truth is noted, and a call junks.
+
+use winunwind_model::{Arch, FrameKind, Register, RegisterSet, Registers};
+
+use super::{Follower, X64_HOME_AREA};
+use crate::{
+    PcKind, frames,
+    machine::{Cpu, Exit},
+    run::{Reach, Recording, Site, activation::Activation},
+};
+
+impl Follower<'_, '_> {
+    pub(super) fn return_address(&self) -> u64 {
+        self.recording.run.trace.caller(&self.top().step).pc
+    }
+
+    fn push_frame(&mut self, function: usize, caller: Registers, resumes_at: Option<Site>) {
+        let outer = self.frames.last();
+        let outer = outer.map(|frame| self.recording.expect(frame, resumes_at, false));
+        let trace = &mut self.recording.run.trace;
+        let next = outer.map(|step| {
+            trace.outer_steps.push(step);
+            trace.outer_steps.len() as u32 - 1
+        });
+        let links = (trace.add_caller(caller), next);
+        let function = (function, self.subject.functions[function].contract);
+        let frame = Activation::new(self.arch, function, self.live.clone(), links);
+        self.frames.push(frame);
+    }
+
+    pub(super) fn enter_from_outside(&mut self, function: usize) {
+        let Recording { random, run, .. } = &mut *self.recording;
+        let everything = self.arch.registers() | RegisterSet::STATUS;
+        random.junk(self.arch, &mut self.live, everything);
+        self.live.pc = run.layout.return_address(random);
+        self.live.sp = run.layout.caller_sp(random);
+        if self.subject.functions[function].contract.frame.is_some() {
+            let recorded = [PcKind::Interrupted, PcKind::ReturnAddress][random.below(2) as usize];
+            return self.enter_interrupt(function, recorded);
+        }
+        let (caller_sp, return_address) = (self.live.sp, self.live.pc);
+        match self.arch.link_register() {
+            Some(lr) => self.live.set(lr, return_address.into()),
+            None => {
+                self.live.sp -= 8;
+                run.trace
+                    .stack
+                    .store(self.live.sp, 8, return_address.into());
+            }
+        }
+        let mut caller = self.live.clone();
+        caller.sp = caller_sp;
+        self.push_frame(function, caller, None);
+    }
+
+    pub(super) fn enter_callee(&mut self, function: usize) {
+        let contract = self.subject.functions[function].contract;
+        let after_call =
+            self.recording.address_of(self.site) + self.instruction().bytes.len() as u64;
+        let mut caller = self.live.clone();
+        caller.pc = after_call | self.arch.thumb_bit();
+        // x64 looks a return address up as it is; ARM and ARM64 step back into the call.
+        let mut resumes_at = Some(self.site);
+        if self.arch == Arch::X64 {
+            caller.sp = caller.sp.wrapping_add(8);
+            resumes_at = self.recording.site_at(after_call);
+        }
+        if let Some(site) = resumes_at {
+            self.recording.reached(site, Reach::Judged);
+        }
+        let aligned = caller.sp.is_multiple_of(self.arch.call_alignment());
+        self.require(aligned || contract.helper, "SP is misaligned at a call");
+        let resumes_at = resumes_at.filter(|_| contract.moves_sp == 0);
+        self.push_frame(function, caller, resumes_at);
+    }
+
+    pub(super) fn enter_interrupt(&mut self, function: usize, recorded: PcKind) {
+        let kind = self.subject.functions[function].contract.frame;
+        let kind = kind.unwrap_or(FrameKind::Machine);
+        let Recording { random, run, .. } = &mut *self.recording;
+        let stack = &mut run.trace.stack;
+        stack.junk_below(self.live.sp.saturating_sub(self.arch.red_zone()));
+        let entered = frames::enter((self.arch, kind), &self.live, recorded, stack, random);
+        let interrupted = std::mem::replace(&mut self.live, entered.live);
+        self.push_frame(function, interrupted, Some(self.site));
+        if let Some(Activation { step, .. }) = self.frames.last_mut() {
+            step.compared |= entered.held;
+            step.facts.pc_kind = Some(entered.pc_kind);
+            // An interrupted leaf has its return address in lr alone.
+            if let (FrameKind::Machine, Some(lr)) = (kind, self.arch.link_register()) {
+                step.compared |= lr;
+            }
+        }
+    }
+
+    fn check_return(&mut self) {
+        let frame = self.top();
+        let mut promised = self.recording.run.trace.caller(&frame.step).clone();
+        let released = i64::from(frame.contract.moves_sp) + i64::from(frame.contract.pops);
+        promised.sp = promised.sp.wrapping_add_signed(released);
+        let kept = (self.arch.non_volatile() - frame.contract.changes) | RegisterSet::PC_AND_SP;
+        let wrong = self.live.differences(&promised, kept);
+        if !wrong.is_empty() {
+            let rule = "it returns without its caller's registers";
+            self.recording.breach(self.site, rule, wrong);
+        }
+    }
+
+    /// Returns to the caller, and junks all that a call may change.
+    pub(super) fn leave(&mut self) {
+        self.check_return();
+        let Some(callee) = self.frames.pop() else {
+            return;
+        };
+        if !callee.contract.helper && callee.contract.frame.is_none() {
+            let Recording { random, run, .. } = &mut *self.recording;
+            let volatile = self.arch.volatile() | Register::Flags;
+            random.junk(self.arch, &mut self.live, volatile);
+            run.trace.stack.junk_below(self.live.sp);
+            if self.arch == Arch::X64 {
+                let home = callee.entry.sp.wrapping_add(8);
+                run.trace.stack.junk(home, X64_HOME_AREA as usize);
+            }
+        }
+        if let Some(frame) = self.frames.last_mut() {
+            self.recording.saves[frame.function].overwritten |= frame.note_overwrites(&self.live);
+        }
+    }
+
+    pub(super) fn finish(mut self, exit: Exit, cpu: &Cpu) {
+        match exit {
+            _ if self.ended => {}
+            Exit::LeftImages if self.frames.len() == 1 => {
+                cpu.read_all(&mut self.live);
+                self.live.pc = cpu.get(Register::Pc) as u64 | self.arch.thumb_bit();
+                self.check_return();
+            }
+            Exit::LeftImages => self.abandon("control leaves the subject from a callee"),
+            Exit::Stopped | Exit::Fault(_) => {
+                self.abandon("the instruction faults, or the emulator lacks it");
+            }
+        }
+    }
+}

@@ -1,0 +1,161 @@
+//! The unwinders that can be put to the test, and what the judge asks of them.
+
+pub(crate) mod builtin;
+mod stepwise;
+
+use std::{fmt, sync::Arc};
+
+use winunwind_model::{Arch, Region, RegisterSet, Registers};
+
+pub use self::builtin::Winunwind;
+use crate::{Memory, Process, trace::Trace};
+
+/// An unwinder to be judged. Each thread makes one of its own.
+pub trait Unwinder {
+    /// The registers that it restores on `arch`, pc and sp among them. It is judged on these
+    /// alone; with none, it is not run on `arch`.
+    fn restores(&self, arch: Arch) -> RegisterSet;
+
+    /// Called when the images change, before any step in them.
+    fn load(&mut self, process: &Process) -> Result<(), Refusal> {
+        let _ = process;
+        Ok(())
+    }
+
+    /// Turns `registers` into the caller's. On ARM, pc has its Thumb bit going in and coming out.
+    fn step(
+        &mut self,
+        registers: &mut Registers,
+        pc_kind: PcKind,
+        memory: &Memory<'_>,
+    ) -> Result<Facts, Refusal>;
+}
+
+/// How a frame came to stop at its pc.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum PcKind {
+    /// The instruction at pc was about to run.
+    Interrupted,
+    /// A call will return to pc.
+    ReturnAddress,
+}
+
+/// What a step says besides registers. Whatever is `None` is not judged.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Facts {
+    /// Where in its function the frame was.
+    pub region: Option<Region>,
+    /// The frame's handler; `Some(None)` says that it has none here.
+    pub handler: Option<Option<ActiveHandler>>,
+    /// The establisher frame.
+    pub establisher: Option<u64>,
+    /// The kind of the caller's pc.
+    pub pc_kind: Option<PcKind>,
+}
+
+/// The language handler of a frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ActiveHandler {
+    /// Its address, with the Thumb bit on ARM.
+    pub address: u64,
+    /// The address of its data.
+    pub data: u64,
+    /// It is called in the search pass. Always so on ARM and ARM64.
+    pub search: bool,
+    /// It is called in the unwind pass. Always so on ARM and ARM64.
+    pub unwind: bool,
+}
+
+/// Why an unwinder gave no registers.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Refusal {
+    /// It knows that it lacks this feature. This is counted apart, and is no finding.
+    #[error("unsupported: {0}")]
+    Unsupported(String),
+    /// It tried and failed.
+    #[error("{0}")]
+    Failed(String),
+    /// It crashed, hung or answered nonsense.
+    #[error("{0}")]
+    Crashed(String),
+}
+
+/// Takes each step of a walk, and says whether another is wanted.
+pub(crate) type Visitor<'a> = dyn FnMut(&Registers, &Facts) -> bool + 'a;
+
+/// An unwinder as the judge drives it: a whole trace at a time, so that one in another process
+/// needs a single round trip.
+pub(crate) trait Walker {
+    /// As [`Unwinder::restores`].
+    fn restores(&self, arch: Arch) -> RegisterSet;
+
+    /// Called before any walk in `trace`, and again if `trace` has changed.
+    fn prepare(&mut self, trace: &Trace) -> Result<(), Refusal>;
+
+    /// Walks from the boundary at `index`, until `visit` has had enough.
+    fn walk(
+        &mut self,
+        trace: &Trace,
+        index: usize,
+        memory: &Memory<'_>,
+        visit: &mut Visitor<'_>,
+    ) -> Result<(), Refusal>;
+}
+
+type Factory = dyn Fn() -> Result<Box<dyn Walker>, String> + Send + Sync;
+
+/// An unwinder to test: its name in reports, and the way to make one for each thread.
+#[derive(Clone)]
+pub struct Candidate {
+    name: String,
+    factory: Arc<Factory>,
+}
+
+impl Candidate {
+    const OWN_NAME: &str = "winunwind";
+
+    /// The unwinder that `make` makes.
+    pub fn new<U: Unwinder + 'static>(
+        name: impl Into<String>,
+        make: impl Fn() -> U + Send + Sync + 'static,
+    ) -> Self {
+        Self::of_walker(name, move || Ok(Box::new(stepwise::Stepwise::new(make()))))
+    }
+
+    /// This project's own unwinder.
+    pub fn winunwind() -> Self {
+        Self::of_walker(Self::OWN_NAME, || Ok(Box::new(Winunwind)))
+    }
+
+    pub(crate) fn of_walker(
+        name: impl Into<String>,
+        make: impl Fn() -> Result<Box<dyn Walker>, String> + Send + Sync + 'static,
+    ) -> Self {
+        Self {
+            name: name.into(),
+            factory: Arc::new(make),
+        }
+    }
+
+    /// Its name in reports.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Whether it goes by the name of this project's unwinder, whose failures join the corpus.
+    pub(crate) fn is_own(&self) -> bool {
+        self.name == Self::OWN_NAME
+    }
+
+    pub(crate) fn start(&self) -> Result<Box<dyn Walker>, String> {
+        (self.factory)()
+    }
+}
+
+impl fmt::Debug for Candidate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Candidate").field(&self.name).finish()
+    }
+}
