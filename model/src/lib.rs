@@ -2,11 +2,14 @@
 //! files that hold them. There is no unwind logic here.
 
 mod arch;
+pub mod case;
 mod contract;
 mod finding;
+pub mod hex;
 mod label;
 mod register;
 mod subject;
+pub mod text;
 mod validate;
 
 pub use arch::{Arch, UnknownArch};

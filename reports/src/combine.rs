@@ -54,7 +54,7 @@ impl Report {
         fold(
             &mut self.rows,
             by!(row => (&row.unwinder, row.arch, &row.family, &row.file)),
-|kept, other| kept.include(other),
+            |kept, other| kept.include(other),
         );
         self.totals = Totals::default();
         self.rows.iter().for_each(|row| self.totals += row.totals);

@@ -3,7 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 use crate::{
- Report, SCHEMA, words::{is_hidden, replace}};
+    Report, SCHEMA,
+    words::{is_hidden, replace},
+};
 
 /// Text that is no report that this release can read.
 #[derive(Debug, thiserror::Error)]

@@ -92,9 +92,8 @@ impl Overview {
 pub(crate) const OURS: &str = "winunwind";
 
 fn headline(report: &Report) -> String {
-    let findings = |test: &dyn Fn(&Finding) -> bool| {
-        report.findings.iter().filter(|f| test(f)).count() as u64
-    };
+    let findings =
+        |test: &dyn Fn(&Finding) -> bool| report.findings.iter().filter(|f| test(f)).count() as u64;
     let errors = findings(&Finding::fails);
     let warnings = findings(&|f| f.status == Status::New && f.severity == Severity::Warning);
     let mut parts = Vec::new();

@@ -5,7 +5,10 @@ use std::borrow::Cow;
 /// Whether `c` would steer a terminal, reorder the text round it, or be illegal in XML.
 pub(crate) fn is_hidden(c: char) -> bool {
     c.is_control()
-        || matches!(c, '\u{61C}' | '\u{200E}' | '\u{200F}' | '\u{2028}'..='\u{202E}')
+        || matches!(
+            c,
+            '\u{61C}' | '\u{200E}' | '\u{200F}' | '\u{2028}'..='\u{202E}'
+        )
         || matches!(c, '\u{2066}'..='\u{2069}' | '\u{FFFE}' | '\u{FFFF}')
 }
 
@@ -42,7 +45,12 @@ pub fn shell_quote(word: &str) -> Cow<'_, str> {
     } else if word.contains(is_hidden) {
         // This form can be both printed and pasted.
         let special = |c| is_hidden(c) || c == '\'' || c == '\\';
-        let octal = |c: char| c.to_string().bytes().map(|b| format!("\\{b:03o}")).collect();
+        let octal = |c: char| {
+            c.to_string()
+                .bytes()
+                .map(|b| format!("\\{b:03o}"))
+                .collect()
+        };
         format!("$'{}'", replace(word, special, octal)).into()
     } else {
         format!("'{}'", word.replace('\'', r"'\''")).into()

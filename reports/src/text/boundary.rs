@@ -48,7 +48,9 @@ fn no_instruction(listing: &Listing, offset: u32) -> NoBoundary {
     let near = &listing.lines[after.saturating_sub(1)..listing.lines.len().min(after + 1)];
     let near: Vec<String> = near.iter().map(|l| format!("{:#x}", l.offset)).collect();
     let (function, near) = (&listing.function, near.join(" or "));
-    NoBoundary(format!("no instruction of {function} starts at {offset:#x}; try {near}"))
+    NoBoundary(format!(
+        "no instruction of {function} starts at {offset:#x}; try {near}"
+    ))
 }
 
 pub(super) fn write(pen: &mut Pen, viewer: &Viewer, listing: &Listing, index: usize) {
@@ -57,7 +59,9 @@ pub(super) fn write(pen: &mut Pen, viewer: &Viewer, listing: &Listing, index: us
     pen.put(BOLD, format!("{}+{:#x}", listing.function, line.offset));
     let region = line.region.map(|region| format!(", {region}"));
     let setting = listing::setting(viewer) + &region.unwrap_or_default();
-    pen.plain(format!(" ({setting}): ")).put(style, verdict).end();
+    pen.plain(format!(" ({setting}): "))
+        .put(style, verdict)
+        .end();
     let step = line.step.as_ref();
     if let Some(step) = step.filter(|step| !step.cause.is_empty()) {
         pen.put(BOLD, &step.cause).end();
@@ -164,14 +168,20 @@ pub(super) fn fault(pen: &mut Pen, indent: &str, arch: Arch, step: &Step) {
             "" => span(DIM, "holds nothing of the caller's"),
             holds => span(style, format!("holds {holds}")),
         };
-        (slot.wrong, vec![span(DIM, address(arch, slot)), value, holds, read])
+        (
+            slot.wrong,
+            vec![span(DIM, address(arch, slot)), value, holds, read],
+        )
     });
     let mut read: Vec<_> = read.collect();
     if read.len() > MOST_ROWS {
         read.sort_by_key(|&(wrong, _)| !wrong);
     }
     let read = read.into_iter().map(|(_, row)| row);
-    for (rows, noun) in [(wrong.collect(), "more register"), (read.collect(), "more slot")] {
+    for (rows, noun) in [
+        (wrong.collect(), "more register"),
+        (read.collect(), "more slot"),
+    ] {
         let rows: Vec<Vec<Span>> = rows;
         grid(pen, indent, &rows[..rows.len().min(MOST_ROWS)], 0..0);
         if rows.len() > MOST_ROWS {

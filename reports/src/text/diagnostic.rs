@@ -45,7 +45,9 @@ pub(super) fn margin(pen: &mut Pen) -> &mut Pen {
 }
 
 fn note<'a>(pen: &'a mut Pen, name: &str) -> &'a mut Pen {
-    pen.put(FRAME, "   =").put(BOLD, format!(" {name}:")).plain(" ")
+    pen.put(FRAME, "   =")
+        .put(BOLD, format!(" {name}:"))
+        .plain(" ")
 }
 
 pub(super) fn write(pen: &mut Pen, finding: &Finding, with_code: bool) {

@@ -42,10 +42,16 @@ fn function(pen: &mut Pen, viewer: &Viewer, listing: &Listing) {
             pen.put(DIM, "     ...").end();
         }
         columns.write(pen.plain("  "), row);
-        let fault = line.step.as_ref().filter(|_| line.verdict == Verdict::Wrong);
+        let fault = line
+            .step
+            .as_ref()
+            .filter(|_| line.verdict == Verdict::Wrong);
         if let Some(step) = fault.filter(|&step| Some(step) != last_fault) {
             const MARGIN: &str = "          ";
-            pen.plain(MARGIN).put(BAD, "^ ").put(BOLD, &step.cause).end();
+            pen.plain(MARGIN)
+                .put(BAD, "^ ")
+                .put(BOLD, &step.cause)
+                .end();
             boundary::fault(pen, &format!("{MARGIN}  "), viewer.arch, step);
         }
         last_fault = fault;
@@ -101,7 +107,9 @@ pub(super) fn excerpt(pen: &mut Pen, listing: &Listing, focus: usize, remark: &s
     let is_blamed = |line: &Line| line.codes.iter().any(|code| blamed.contains(code));
     let earlier = (0..near.start).filter(|&index| is_blamed(&listing.lines[index]));
     let shown: Vec<usize> = earlier.take(MOST_OTHERS).chain(near).collect();
-    let rows = shown.iter().map(|&i| row(listing, &listing.lines[i], false));
+    let rows = shown
+        .iter()
+        .map(|&i| row(listing, &listing.lines[i], false));
     let rows: Vec<_> = rows.collect();
     let columns = Columns::fit(&rows, 0..1);
     let mut previous = None;

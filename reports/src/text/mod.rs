@@ -85,7 +85,9 @@ pub fn unsaved_case(case: &CaseFile) -> String {
     let mut pen = Pen::new(Colour::Off);
     let command = case.replay_command_at(&name);
     pen.end();
-    pen.plain(format!("# This case is not saved. Save it as {name}, then run: {command}"));
+    pen.plain(format!(
+        "# This case is not saved. Save it as {name}, then run: {command}"
+    ));
     pen.end();
     for line in case.text.lines() {
         pen.plain(line.replace('\t', " ")).end();

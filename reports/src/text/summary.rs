@@ -85,7 +85,10 @@ pub(crate) fn totals(totals: &Totals) -> String {
 /// What to say of a file that is under the least coverage.
 pub(crate) fn shortfall(report: &Report, row: &Row) -> Option<String> {
     let (share, least) = (row.bytes.as_ref()?.percent()?, report.min_coverage?);
-    let text = format!("{} of its code was judged, under --min-coverage {least}", percent(share));
+    let text = format!(
+        "{} of its code was judged, under --min-coverage {least}",
+        percent(share)
+    );
     report.is_under_coverage(row).then_some(text)
 }
 
@@ -100,7 +103,10 @@ pub(crate) struct Table {
 impl Table {
     /// The head, then the body.
     pub fn rows(&self) -> impl Iterator<Item = &[String]> {
-        [&self.head].into_iter().chain(&self.body).map(Vec::as_slice)
+        [&self.head]
+            .into_iter()
+            .chain(&self.body)
+            .map(Vec::as_slice)
     }
 
     fn new(overview: &Overview, name: Option<&str>, rows: &[&Row]) -> Self {
@@ -111,7 +117,9 @@ impl Table {
         let shown = [&shown[..], &[true; 4], &[unsupported, judged]].concat();
         let pick = |cells: [String; 9]| {
             let cells = cells.into_iter().zip(&shown);
-            cells.filter_map(|(cell, &shown)| shown.then_some(cell)).collect()
+            cells
+                .filter_map(|(cell, &shown)| shown.then_some(cell))
+                .collect()
         };
         let head = [
             name.unwrap_or_default(),
@@ -160,9 +168,13 @@ pub(crate) fn tables(report: &Report, overview: &Overview) -> Vec<Table> {
     let said_already = files.len() == overview.sums.len() && files.len() == report.rows.len();
     let mut sums: Vec<&Row> = overview.sums.iter().collect();
     sums.retain(|_| !said_already);
-    [(Some("family"), families), (Some("file"), files), (None, sums)]
-        .into_iter()
-        .filter(|(_, rows)| !rows.is_empty())
-        .map(|(name, rows)| Table::new(overview, name, &rows))
-        .collect()
+    [
+        (Some("family"), families),
+        (Some("file"), files),
+        (None, sums),
+    ]
+    .into_iter()
+    .filter(|(_, rows)| !rows.is_empty())
+    .map(|(name, rows)| Table::new(overview, name, &rows))
+    .collect()
 }
