@@ -1,11 +1,14 @@
 //! Checks Windows unwind data and unwinders at every instruction, by running the code.
 
 mod binary;
+mod explain;
 mod frames;
 mod judge;
 mod machine;
 mod memory;
+mod output;
 mod process;
+mod progress;
 mod random;
 mod run;
 mod stack;

@@ -66,7 +66,9 @@ fn unsaved_cases(report: &Report, folder_failed: bool) -> String {
     let wanted = findings.filter(|f| folder_failed || corpus_failed && f.case_index.is_some());
     let cases = wanted.filter(|f| f.fails()).filter_map(|f| f.case.as_ref());
     let unsaved = cases.filter(|case| case.path.is_empty());
-    unsaved.map(|case| text::unsaved_case(case) + "\n").collect()
+    unsaved
+        .map(|case| text::unsaved_case(case) + "\n")
+        .collect()
 }
 
 fn conclude(report: &Report, printed: &str) -> u8 {
@@ -163,8 +165,9 @@ fn write_pages(report: &Report, folder: &Path) -> io::Result<()> {
 pub(crate) fn write_atomically(path: &Path, bytes: &[u8]) -> io::Result<()> {
     let folder = path.parent().filter(|parent| *parent != Path::new(""));
     // Made as any file is, since tempfile's own are for their owner's eyes only.
-    let mut file = tempfile::Builder::new()
-        .make_in(folder.unwrap_or(Path::new(".")), |name| File::create_new(name))?;
+    let mut file = tempfile::Builder::new().make_in(folder.unwrap_or(Path::new(".")), |name| {
+        File::create_new(name)
+    })?;
     file.write_all(bytes)?;
     file.persist(path)?;
     Ok(())

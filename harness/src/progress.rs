@@ -1,10 +1,7 @@
 //! A progress bar with the rate and the time left. It is drawn on standard error, and only if
 //! that is a terminal.
 
-use std::{
-    fmt::Write,
-    time::Duration,
-};
+use std::{fmt::Write, time::Duration};
 
 use indicatif::{HumanCount, HumanDuration, ProgressBar, ProgressState, ProgressStyle};
 
@@ -71,7 +68,11 @@ fn line(share: f64, done: u64, unit: &str, elapsed: Duration, left: Duration) ->
     let share = share.clamp(0.0, 1.0);
     let filled = "=".repeat((share * WIDTH as f64) as usize);
     let rate = HumanCount((done as f64 / elapsed.as_secs_f64()) as u64);
-    let (percent, done, left) = ((share * 100.0) as u32, HumanCount(done), HumanDuration(left));
+    let (percent, done, left) = (
+        (share * 100.0) as u32,
+        HumanCount(done),
+        HumanDuration(left),
+    );
     format!("[{filled:WIDTH$}] {percent:3}%  {done} {unit}, {rate}/s, {left:#} left")
 }
 

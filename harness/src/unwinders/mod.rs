@@ -114,7 +114,7 @@ pub struct Candidate {
 }
 
 impl Candidate {
-    const OWN_NAME: &str = "winunwind";
+    pub(crate) const OWN_NAME: &str = "winunwind";
 
     /// The unwinder that `make` makes.
     pub fn new<U: Unwinder + 'static>(

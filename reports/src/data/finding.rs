@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use winunwind_model::{Arch, Kind, Severity};
 
 use super::is_default;
-use crate::{Viewer, shell_quote};
+use crate::{Line, Listing, Verdict, Viewer, shell_quote};
 
 /// One cause, however many boundaries it spoils.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -101,6 +101,20 @@ impl Finding {
     /// `function+0x1c`.
     pub(crate) fn place(&self) -> String {
         format!("{}+{:#x}", self.function, self.offset)
+    }
+
+    /// Which line of which listing of its viewer it is at.
+    pub(crate) fn focus(&self) -> Option<(usize, usize)> {
+        let listings = &self.viewer.as_ref()?.listings;
+        let find = |test: &dyn Fn(&Listing, &Line) -> bool| {
+            listings.iter().enumerate().find_map(|(index, listing)| {
+                let mut lines = listing.lines.iter();
+                Some((index, lines.position(|line| test(listing, line))?))
+            })
+        };
+        find(&|_, line| line.focus)
+            .or_else(|| find(&|l, line| l.function == self.function && line.offset == self.offset))
+            .or_else(|| find(&|_, line| line.verdict == Verdict::Wrong))
     }
 
     /// Attaches `case`, and if that is saved, makes it the one to replay.

@@ -95,6 +95,9 @@ pub struct Line {
     /// Instructions or bytes are left out before it.
     #[serde(skip_serializing_if = "is_default")]
     pub gap: bool,
+    /// The finding is here, where its function and offset do not say so.
+    #[serde(skip_serializing_if = "is_default")]
+    pub focus: bool,
     /// The boundary in full.
     #[serde(skip_serializing_if = "is_default")]
     pub step: Option<Step>,
@@ -111,6 +114,8 @@ pub enum Verdict {
     Wrong,
     /// It says that it does not support this.
     Unsupported,
+    /// The boundary is off the path that is shown, and nothing is said of it.
+    Elsewhere,
     /// The boundary was not judged.
     #[default]
     Unchecked,

@@ -55,8 +55,10 @@ pub(super) fn write(pen: &mut Pen, finding: &Finding, with_code: bool) {
     pen.put(BOLD, format!(": {}", finding.message)).end();
     pen.put(FRAME, "  -->").plain(" ").plain(location(finding));
     pen.end();
-    if let Some((listing, index)) = focus(finding).filter(|_| with_code) {
-        code(pen, finding, listing, index);
+    if let Some((viewer, (listing, index))) = finding.viewer.as_ref().zip(finding.focus())
+        && with_code
+    {
+        code(pen, finding, &viewer.listings[listing], index);
     }
     if finding.boundaries > 0 && finding.severity == Severity::Error {
         note(pen, "spoils").plain(count(finding.boundaries, "boundary"));
@@ -91,15 +93,6 @@ fn path(turns: &[String]) -> String {
         0 => late,
         early => format!("{}, then {late}", count(early as u64, "turn")),
     }
-}
-
-fn focus(finding: &Finding) -> Option<(&Listing, usize)> {
-    let listings = &finding.viewer.as_ref()?.listings;
-    let named = listings.iter().filter(|l| l.function == finding.function);
-    named.chain(listings).find_map(|listing| {
-        let mut lines = listing.lines.iter();
-        Some((listing, lines.position(|l| l.offset == finding.offset)?))
-    })
 }
 
 fn code(pen: &mut Pen, finding: &Finding, listing: &Listing, index: usize) {

@@ -94,6 +94,7 @@ pub(super) fn verdict(verdict: Verdict) -> Span {
         Verdict::Right => span(GOOD, "ok"),
         Verdict::Wrong => span(BAD, "WRONG"),
         Verdict::Unsupported => span(WARNING, "unsupported"),
+        Verdict::Elsewhere => span(DIM, ""),
         Verdict::Unchecked => span(DIM, "not checked"),
     }
 }
@@ -103,7 +104,10 @@ pub(super) fn excerpt(pen: &mut Pen, listing: &Listing, focus: usize, remark: &s
     const MOST_OTHERS: usize = 6;
     let near: Range<usize> = focus.saturating_sub(3)..listing.lines.len().min(focus + 2);
     let step = listing.lines[focus].step.as_ref();
-    let blamed = step.map_or(&[][..], |step| &step.blamed);
+    let blamed = step.map_or(&[][..], |step| match step.blamed.is_empty() {
+        true if listing.lines[focus].verdict == Verdict::Wrong => &step.ran,
+        _ => &step.blamed,
+    });
     let is_blamed = |line: &Line| line.codes.iter().any(|code| blamed.contains(code));
     let earlier = (0..near.start).filter(|&index| is_blamed(&listing.lines[index]));
     let shown: Vec<usize> = earlier.take(MOST_OTHERS).chain(near).collect();

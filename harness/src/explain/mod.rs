@@ -1,0 +1,50 @@
+//! Turns traces into what a reader sees: listings, stack pictures and causes. No verdict depends
+//! on anything here, so it is free to use `winunwind`'s decoders.
+
+mod cause;
+mod disassemble;
+mod evidence;
+mod picture;
+mod sheet;
+mod step;
+mod table;
+mod window;
+
+use winunwind_model::{Arch, Subject};
+use winunwind_reports::Viewer;
+
+pub(crate) use self::{
+    sheet::Sheet,
+    window::{Spot, unrun, window},
+};
+use crate::{judge::Judge, run::Run, trace::Trace};
+
+/// What is wrong at the boundary at `index`, with the truth beside the claim; empty if nothing is.
+/// `unwinder` is the name of the one that `judge` judges.
+pub(crate) fn cause(trace: &Trace, judge: &mut Judge<'_>, index: usize, unwinder: &str) -> String {
+    cause::describe(&evidence::Evidence::gather(trace, judge, index, unwinder))
+}
+
+/// The whole of a subject that ran along its paths.
+pub(crate) fn run(subject: &Subject, run: &Run, judge: &mut Judge<'_>, unwinder: &str) -> Viewer {
+    let mut sheet = Sheet::of_subject(subject, run.trace.process.clone(), unwinder);
+    sheet.observe(&run.trace, judge);
+    sheet.finish()
+}
+
+/// `rsp+0x28`.
+fn from_sp(arch: Arch, offset: i64) -> String {
+    let sp = if arch == Arch::X64 { "rsp" } else { "sp" };
+    let sign = if offset < 0 { '-' } else { '+' };
+    format!("{sp}{sign}{:#x}", offset.unsigned_abs())
+}
+
+/// A value of `size` bytes, with all its digits.
+fn hex_value(value: impl Into<u128>, size: usize) -> String {
+    format!("{:#0width$x}", value.into(), width = 2 + 2 * size)
+}
+
+fn hex_bytes(bytes: &[u8]) -> String {
+    let pairs: Vec<String> = bytes.iter().map(|byte| format!("{byte:02x}")).collect();
+    pairs.join(" ")
+}
