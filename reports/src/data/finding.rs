@@ -41,6 +41,9 @@ pub struct Finding {
     /// Where the function starts in its image.
     #[serde(default, skip_serializing_if = "is_default")]
     pub rva: Option<u32>,
+    /// For a function with no name, a hash of its code that a rebuild leaves as it is.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub fingerprint: String,
     /// The family that generated it.
     #[serde(default, skip_serializing_if = "is_default")]
     pub family: String,
@@ -83,6 +86,7 @@ impl Finding {
             boundaries: 1,
             functions: 1,
             rva: None,
+            fingerprint: String::new(),
             family: String::new(),
             case_index: None,
             path: Vec::new(),
