@@ -17,7 +17,8 @@ use crate::output::write_atomically;
 const FORMAT: u32 = 1;
 const MOST_BYTES: u64 = 64 << 20;
 const OWN_UNWINDER: &str = "winunwind";
-const HEADING: &str = "# Known findings, for `harness --baseline`. An entry may be given a `reason`.\n";
+const HEADING: &str =
+    "# Known findings, for `harness --baseline`. An entry may be given a `reason`.\n";
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -106,7 +107,13 @@ impl fmt::Display for Entry {
             hash => format!("fingerprint {hash}"),
         };
         let arch = self.arch.to_string();
-        let place = [&self.unwinder, &self.file, &arch, &self.function, &fingerprint];
+        let place = [
+            &self.unwinder,
+            &self.file,
+            &arch,
+            &self.function,
+            &fingerprint,
+        ];
         for part in place.into_iter().filter(|part| !part.is_empty()) {
             write!(f, "{part}: ")?;
         }
@@ -133,13 +140,18 @@ impl Baseline {
     pub fn read(path: &Path) -> Result<Self, Note> {
         let read = || -> Result<Self, Box<dyn std::error::Error>> {
             let mut bytes = Vec::new();
-            io::copy(&mut io::Read::take(fs::File::open(path)?, MOST_BYTES + 1), &mut bytes)?;
+            io::copy(
+                &mut io::Read::take(fs::File::open(path)?, MOST_BYTES + 1),
+                &mut bytes,
+            )?;
             if bytes.len() as u64 > MOST_BYTES {
                 return Err(format!("it is larger than {} MiB", MOST_BYTES >> 20).into());
             }
             Ok(text::from_toml(&text::decode(&bytes)?, FORMAT, "baseline")?)
         };
-        read().map_err(|error| Note::new(path.display(), format!("cannot read the baseline: {error}")))
+        read().map_err(|error| {
+            Note::new(path.display(), format!("cannot read the baseline: {error}"))
+        })
     }
 
     /// Marks the findings that it holds. If the report is `whole`, so that a finding's absence
@@ -152,7 +164,9 @@ impl Baseline {
             used[index] += 1;
             finding.status = Status::Baselined;
             let reason = &self.entries[index].reason;
-            finding.notes.extend((!reason.is_empty()).then(|| reason.clone()));
+            finding
+                .notes
+                .extend((!reason.is_empty()).then(|| reason.clone()));
         }
         for (entry, used) in self.entries.iter().zip(used) {
             if whole && is_in_scope(entry, report) && used < entry.count() {
@@ -168,18 +182,29 @@ impl Baseline {
     fn match_findings(&self, report: &Report) -> Vec<Option<usize>> {
         let mut by_key = BTreeMap::<Key, Vec<(usize, String, u32)>>::new();
         for (index, entry) in self.entries.iter().enumerate() {
-            let room = if entry.is_of_sweep() { u32::MAX } else { entry.count() };
-            by_key.entry(entry.key()).or_default().push((index, entry.file_key(), room));
+            let room = if entry.is_of_sweep() {
+                u32::MAX
+            } else {
+                entry.count()
+            };
+            by_key
+                .entry(entry.key())
+                .or_default()
+                .push((index, entry.file_key(), room));
         }
         let rows = report.rows.iter().filter(|row| !row.file.is_empty());
-        let checked: BTreeSet<_> = rows.map(|row| file_name(&row.file).to_lowercase()).collect();
+        let checked: BTreeSet<_> = rows
+            .map(|row| file_name(&row.file).to_lowercase())
+            .collect();
         let take = |finding: &Finding| {
             let own = Entry::of(finding, report.command);
             let own_file = own.file_key();
             // A file that is gone may have been renamed, or linked into this one.
             let (index, _, room) = (by_key.get_mut(&own.key()).filter(|_| counts(finding))?)
                 .iter_mut()
-                .filter(|(_, file, room)| *room > 0 && (*file == own_file || !checked.contains(file)))
+                .filter(|(_, file, room)| {
+                    *room > 0 && (*file == own_file || !checked.contains(file))
+                })
                 .min_by_key(|(_, file, _)| *file != own_file)?;
             *room -= 1;
             Some(*index)
@@ -199,7 +224,12 @@ impl Baseline {
         let new = old.updated(report, whole);
         let text = toml::to_string(&new).map_err(io::Error::other);
         text.and_then(|text| write_atomically(path, (HEADING.to_owned() + &text).as_bytes()))
-            .map_err(|error| Note::new(path.display(), format!("cannot write the baseline: {error}")))?;
+            .map_err(|error| {
+                Note::new(
+                    path.display(),
+                    format!("cannot write the baseline: {error}"),
+                )
+            })?;
         for finding in report.findings.iter_mut().filter(|finding| counts(finding)) {
             finding.status = Status::Baselined;
         }
@@ -209,16 +239,30 @@ impl Baseline {
     fn updated(&self, report: &Report, whole: bool) -> Self {
         let mut entries = BTreeMap::<(String, Key), Entry>::new();
         let matched = self.match_findings(report);
-        for (finding, old) in report.findings.iter().zip(matched).filter(|(f, _)| counts(f)) {
+        for (finding, old) in report
+            .findings
+            .iter()
+            .zip(matched)
+            .filter(|(f, _)| counts(f))
+        {
             let mut new = Entry::of(finding, report.command);
             new.reason = old.map_or_else(String::new, |old| self.entries[old].reason.clone());
             let several = |entry: &mut Entry| {
                 entry.count = (!entry.is_of_sweep()).then(|| entry.count() + 1);
             };
-            entries.entry((new.file_key(), new.key())).and_modify(several).or_insert(new);
+            entries
+                .entry((new.file_key(), new.key()))
+                .and_modify(several)
+                .or_insert(new);
         }
-        for old in self.entries.iter().filter(|old| !whole || !is_in_scope(old, report)) {
-            let kept = entries.entry((old.file_key(), old.key())).or_insert(old.clone());
+        for old in self
+            .entries
+            .iter()
+            .filter(|old| !whole || !is_in_scope(old, report))
+        {
+            let kept = entries
+                .entry((old.file_key(), old.key()))
+                .or_insert(old.clone());
             kept.count = kept.count.max(old.count);
         }
         Self {

@@ -1,9 +1,11 @@
 //! Checks Windows unwind data and unwinders at every instruction, by running the code.
 
+mod baseline;
 mod binary;
 mod explain;
 mod frames;
 mod judge;
+mod lint;
 mod machine;
 mod memory;
 mod output;
