@@ -14,6 +14,8 @@ pub trait Arch: Format + Copy + Debug + Default + Eq + Send + Sync + 'static {
 
 /// The part of [`Arch`] that users cannot name.
 pub trait Format: Sized {
+    /// The machine in a PE header.
+    const MACHINE: u16;
     /// Bytes in a table entry.
     const ENTRY_SIZE: usize;
     /// The bits of a stored code RVA that are an address.

@@ -83,6 +83,11 @@ pub enum Error {
         /// The limit.
         limit: usize,
     },
+    /// An unwind passed its target frame, or reached the base of the stack without meeting it.
+    TargetNotFound {
+        /// The target's establisher frame.
+        frame: u64,
+    },
 }
 
 impl fmt::Display for Error {
@@ -131,6 +136,7 @@ impl fmt::Display for Error {
                 write!(f, "the walk makes no progress at pc {pc:#x}, sp {sp:#x}")
             }
             Self::TooManyFrames { limit } => write!(f, "the stack has over {limit} frames"),
+            Self::TargetNotFound { frame } => write!(f, "no frame is established at {frame:#x}"),
         }
     }
 }

@@ -1,5 +1,9 @@
 use core::fmt;
 
+pub(crate) const SECTION_HEADER_SIZE: usize = 40;
+
+type SectionHeader = [u8; SECTION_HEADER_SIZE];
+
 /// A run of an image's bytes, such as a section.
 #[derive(Clone, Copy, Debug)]
 pub struct Segment<'a> {
@@ -45,6 +49,7 @@ pub struct Image<'a>(Source<'a>);
 enum Source<'a> {
     Mapped(&'a [u8]),
     Segments(&'a [Segment<'a>]),
+    File(&'a [u8], &'a [SectionHeader]),
     Custom(&'a dyn ImageSource),
 }
 
@@ -64,16 +69,42 @@ impl<'a> Image<'a> {
         Self(Source::Custom(source))
     }
 
+    pub(crate) const fn file(bytes: &'a [u8], sections: &'a [SectionHeader]) -> Self {
+        Self(Source::File(bytes, sections))
+    }
+
     /// The bytes from `rva` to the end of the run that holds it; empty if none does.
     #[inline]
     pub fn bytes_at(&self, rva: u32) -> &'a [u8] {
         match self.0 {
             Source::Mapped(bytes) => bytes.get(rva as usize..),
             Source::Segments(segments) => segments.iter().find_map(|part| part.bytes_at(rva)),
+            Source::File(file, sections) => sections
+                .iter()
+                .find_map(|header| section_bytes(file, header, rva)),
             Source::Custom(source) => Some(source.bytes_at(rva)),
         }
         .unwrap_or_default()
     }
+}
+
+/// The bytes of a section from `rva` on, as far as `file` has them.
+#[inline]
+fn section_bytes<'a>(file: &'a [u8], header: &SectionHeader, rva: u32) -> Option<&'a [u8]> {
+    let [virtual_size, start, file_size, file_offset] =
+        [2, 3, 4, 5].map(|word| u32::from_le_bytes(header.as_chunks().0[word]));
+    // What follows the virtual size in the file is padding. Some linkers leave that size 0.
+    let size = if virtual_size == 0 {
+        file_size
+    } else {
+        file_size.min(virtual_size)
+    };
+    let offset = rva.wrapping_sub(start);
+    if offset >= size {
+        return None;
+    }
+    let section = file.get(file_offset as usize..)?;
+    section.get(offset as usize..section.len().min(size as usize))
 }
 
 impl fmt::Debug for Image<'_> {

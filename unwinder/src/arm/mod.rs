@@ -20,6 +20,7 @@ use crate::{Arm, Entry, Error, Image, Memory, Observer, RawEntry, Step, Tables};
 pub type Record<'a> = xdata::Record<'a, Arm>;
 
 impl Format for Arm {
+    const MACHINE: u16 = 0x01c4;
     const ENTRY_SIZE: usize = 8;
     const CODE_MASK: u32 = !1;
     const CALL_MOVES_SP: bool = false;

@@ -20,6 +20,7 @@ use crate::{Arm64, Entry, Error, Image, Memory, Observer, RawEntry, Step, Tables
 pub type Record<'a> = xdata::Record<'a, Arm64>;
 
 impl Format for Arm64 {
+    const MACHINE: u16 = 0xaa64;
     const ENTRY_SIZE: usize = 8;
     const CODE_MASK: u32 = !0;
     const CALL_MOVES_SP: bool = false;

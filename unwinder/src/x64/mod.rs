@@ -54,6 +54,7 @@ fn follow_indirection(image: &Image<'_>, mut unwind_data: u32) -> Result<Entry, 
 }
 
 impl Format for X64 {
+    const MACHINE: u16 = 0x8664;
     const ENTRY_SIZE: usize = 12;
     const CODE_MASK: u32 = !0;
     const CALL_MOVES_SP: bool = true;
