@@ -1,4 +1,4 @@
-//! Unwinds Windows x64, ARM64 and ARM stacks from `.pdata` and `.xdata`.
+#![doc = include_str!("../README.md")]
 #![no_std]
 #![forbid(unsafe_code)]
 #![warn(missing_docs, missing_debug_implementations)]

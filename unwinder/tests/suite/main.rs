@@ -1,0 +1,15 @@
+//! Tests on bytes written from the format's description. The sweep in the harness is the test by
+//! execution; these pin what it cannot reach, above all damaged data.
+
+mod any_bytes;
+mod arm;
+mod arm64;
+mod dispatch;
+mod fixture;
+mod pe;
+mod tables;
+mod text;
+mod walk;
+mod x64;
+mod x64_epilogs;
+mod xdata;
