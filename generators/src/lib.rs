@@ -21,6 +21,8 @@ mod draw;
 mod handler;
 mod plan;
 mod program;
+#[cfg(test)]
+mod tests;
 mod x64;
 
 use std::sync::LazyLock;
@@ -31,6 +33,7 @@ pub use assembler::{AssembleError, Assembler};
 use catalog::Catalog;
 pub use catalog::{Family, FeatureInfo, LeftOut, Space};
 pub use plan::{BuildError, Plan};
+pub use x64::Masm;
 
 const CATALOGS: &[&Catalog] = &[&x64::CATALOG];
 

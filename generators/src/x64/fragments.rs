@@ -83,8 +83,6 @@ impl Writer<'_> {
         }
         if let Some(exit) = fragment.exit {
             self.conditional_exit(exit);
-            // The branch around the exit must land in this fragment.
-            self.program.emit("nop");
         }
         self.go_on(level, finish);
     }
@@ -126,6 +124,5 @@ impl Writer<'_> {
         skip_second_time(self.program, R8, 0x100B_0000 + level as u32, on);
         jump(self.program, start).feature("jump/own-chained-start");
         self.program.bind(on);
-        self.program.emit("nop");
     }
 }

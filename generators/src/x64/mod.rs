@@ -12,6 +12,7 @@ mod features;
 mod fragments;
 mod frame;
 mod instructions;
+mod masm;
 mod plan;
 mod prolog;
 mod reconcile;
@@ -24,6 +25,7 @@ mod writer;
 
 use winunwind_model::Arch;
 
+pub use self::masm::Masm;
 use crate::catalog::Catalog;
 
 pub(crate) const CATALOG: Catalog = Catalog {

@@ -85,6 +85,10 @@ impl Writer<'_> {
             let piece = self.touching_fragment("part");
             self.begin_entry(piece, Kind::Chained { parent: 0 });
             self.layout("chained/allocation");
+            if plan.handler.is_some() {
+                // The handler is reported in this prolog, while the frame base is still moving.
+                self.program.function(piece).establisher = None;
+            }
         }
         self.offer_interrupt(Moment::Prolog);
         for _ in 0..plan.spills {

@@ -111,6 +111,9 @@ impl StackFrame {
             None | Some(Transfer::TailCall) => {}
             Some(_) => plan.early_exit = None,
         }
+        if transfer == Some(Transfer::Interrupt) {
+            plan.split_last_exit = None;
+        }
         if transfer == Some(Transfer::FinalCall) {
             // The call must be the last thing in the piece that holds the last exit.
             plan.fragments.clear();
@@ -189,6 +192,10 @@ impl Writer<'_> {
         if let Some(handler) = handler.filter(|_| self.setting.moment == moment) {
             self.ways.detour = Some(self.program.interrupt(handler));
             self.layout("stack/interrupted");
+            if self.region != Region::Epilog {
+                // The piece might end here.
+                self.program.emit("nop");
+            }
         }
     }
 
