@@ -1,9 +1,15 @@
 //! Checks Windows unwind data and unwinders at every instruction, by running the code.
 
+mod assess;
 mod baseline;
 mod binary;
+mod case;
+mod cli;
+mod corpus;
 mod explain;
+mod focus;
 mod frames;
+mod interrupt;
 mod judge;
 mod lint;
 mod machine;
@@ -12,11 +18,22 @@ mod output;
 mod process;
 mod progress;
 mod random;
+mod replay;
 mod run;
 mod stack;
+mod sweep;
+mod tally;
+mod threads;
 mod trace;
+mod trials;
 mod unwinders;
 
+#[doc(hidden)]
+pub use cli::main;
 pub use memory::Memory;
 pub use process::{Image, Process};
+pub use replay::replay;
+pub use sweep::Sweep;
 pub use unwinders::{ActiveHandler, Candidate, Facts, PcKind, Refusal, Unwinder, Winunwind};
+pub use winunwind_model::{Arch, Kind, Region, Register, RegisterSet, Registers};
+pub use winunwind_reports::Report;

@@ -164,13 +164,22 @@ fn write_pages(report: &Report, folder: &Path) -> io::Result<()> {
 /// Replaces the file at `path` in one step, so that no reader ever sees part of it.
 pub(crate) fn write_atomically(path: &Path, bytes: &[u8]) -> io::Result<()> {
     let folder = path.parent().filter(|parent| *parent != Path::new(""));
-    // Made as any file is, since tempfile's own are for their owner's eyes only.
-    let mut file = tempfile::Builder::new().make_in(folder.unwrap_or(Path::new(".")), |name| {
-        File::create_new(name)
-    })?;
+    let mut file = temporary_file(folder.unwrap_or(Path::new(".")))?;
     file.write_all(bytes)?;
     file.persist(path)?;
     Ok(())
+}
+
+/// Made as any file is, since tempfile's own are for their owner's eyes only.
+pub(crate) fn temporary_file(folder: &Path) -> io::Result<tempfile::NamedTempFile> {
+    tempfile::Builder::new().make_in(folder, |name| File::create_new(name))
+}
+
+/// Tells of something that kept a command from starting.
+pub(crate) fn complain(message: &str) -> u8 {
+    let mut report = Report::default();
+    report.problems.push(Note::new("", message));
+    conclude(&report, "")
 }
 
 /// Reads the report in a folder, or a `report.json` that is named itself.

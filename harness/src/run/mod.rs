@@ -15,7 +15,7 @@ use crate::{
     process::{Layout, Process},
     random::Random,
     stack::Stack,
-    trace::Trace,
+    trace::{Expected, Trace},
 };
 
 /// An instruction of a subject, by index.
@@ -57,9 +57,27 @@ pub(crate) struct Run {
     pub(crate) layout: Layout,
     /// One for each boundary of the trace.
     pub(crate) visits: Vec<Visit>,
+    /// One for each outer step of the trace: the instruction that its frame stands at.
+    outer_sites: Vec<Option<Site>>,
     /// The instructions that have no boundary in the trace, and why.
     pub(crate) unjudged: Vec<(Site, &'static str)>,
     pub(crate) breach: Option<Breach>,
+}
+
+impl Run {
+    /// Step `depth` of the walk from the boundary at `index`, and where that frame stands.
+    pub(crate) fn step(&self, index: usize, depth: usize) -> (&Expected, Option<Site>) {
+        let mut step = (
+            &self.trace.boundaries[index].expected,
+            Some(self.visits[index].site),
+        );
+        for _ in 0..depth {
+            if let Some(next) = step.0.next.map(|next| next as usize) {
+                step = (&self.trace.outer_steps[next], self.outer_sites[next]);
+            }
+        }
+        step
+    }
 }
 
 /// How far the paths got with an instruction.
@@ -101,6 +119,7 @@ pub(crate) fn run(subject: &Subject, machines: &mut Machines) -> Result<Run, Mac
             trace,
             layout,
             visits: Vec::with_capacity(2 * instructions),
+            outer_sites: Vec::new(),
             unjudged: Vec::new(),
             breach: None,
         },

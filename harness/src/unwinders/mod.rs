@@ -149,6 +149,20 @@ impl Candidate {
         self.name == Self::OWN_NAME
     }
 
+    /// The unwinder that `--unwinder` names.
+    pub(crate) fn named(name: &str) -> Result<Self, String> {
+        match name {
+            Self::OWN_NAME => Ok(Self::winunwind()),
+            _ => Err(format!("there is no unwinder {name:?}")),
+        }
+    }
+
+    /// The flags that choose it.
+    pub(crate) fn arguments(&self) -> Vec<String> {
+        let flags = (!self.is_own()).then(|| ["--unwinder".to_owned(), self.name.clone()]);
+        flags.into_iter().flatten().collect()
+    }
+
     pub(crate) fn start(&self) -> Result<Box<dyn Walker>, String> {
         (self.factory)()
     }

@@ -6,7 +6,7 @@ use super::{Follower, X64_HOME_AREA};
 use crate::{
     PcKind, frames,
     machine::{Cpu, Exit},
-    run::{Reach, Recording, Site, activation::Activation},
+    run::{Reach, Recording, Run, Site, activation::Activation},
 };
 
 impl Follower<'_, '_> {
@@ -17,8 +17,11 @@ impl Follower<'_, '_> {
     fn push_frame(&mut self, function: usize, caller: Registers, resumes_at: Option<Site>) {
         let outer = self.frames.last();
         let outer = outer.map(|frame| self.recording.expect(frame, resumes_at, false));
-        let trace = &mut self.recording.run.trace;
+        let Run {
+            trace, outer_sites, ..
+        } = &mut self.recording.run;
         let next = outer.map(|step| {
+            outer_sites.push(resumes_at);
             trace.outer_steps.push(step);
             trace.outer_steps.len() as u32 - 1
         });

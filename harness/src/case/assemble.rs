@@ -1,0 +1,191 @@
+//! Assembles the text of a hand-written case, and finds each line's bytes.
+//!
+//! Keystone reports neither where a line's bytes start nor which line is at fault. So each line
+//! gets a label, a table of those labels follows the code, and a fault is found by bisection.
+
+use std::fmt::Write;
+
+use winunwind_model::{
+    Arch,
+    case::{Assemble, Assembled, Line, Source},
+    text::TextError,
+};
+
+use super::child;
+
+pub(super) struct Keystone;
+
+impl Assemble for Keystone {
+    fn assemble(&mut self, source: &Source<'_>) -> Result<Assembled, TextError> {
+        let mut assembled = Assembled::default();
+        assembled.lines = assemble_lines(source, source.lines)?;
+        Ok(assembled)
+    }
+}
+
+/// The offset and the bytes of each of `lines`.
+fn assemble_lines(source: &Source<'_>, lines: &[Line]) -> Result<Vec<(u32, Vec<u8>)>, TextError> {
+    let statements: Vec<Statement> = lines
+        .iter()
+        .map(|it| Statement::new(source.arch, it))
+        .collect();
+    let refuse = |at: usize, why: &str| {
+        let Line { number, text, .. } = &lines[at];
+        TextError::at(*number, format!("cannot assemble `{text}`: {why}"))
+    };
+    let attempt = |count: usize| assemble_first(source, &statements, count);
+    let placed = attempt(lines.len()).map_err(|why| {
+        let counts: Vec<usize> = (1..lines.len()).collect();
+        let at = counts.partition_point(|&count| attempt(count).is_ok());
+        refuse(at, &attempt(at + 1).err().unwrap_or(why))
+    })?;
+    for (at, (statement, (_, bytes))) in statements.iter().zip(&placed).enumerate() {
+        statement
+            .check(source.arch, bytes)
+            .map_err(|why| refuse(at, why))?;
+    }
+    Ok(placed)
+}
+
+/// A line without its comment.
+struct Statement {
+    offset: Option<u32>,
+    labels: String,
+    instruction: String,
+}
+
+impl Statement {
+    fn new(arch: Arch, line: &Line) -> Self {
+        let (labels, instruction) = match &line.bytes {
+            Some(bytes) => {
+                let bytes: Vec<String> = bytes.iter().map(u8::to_string).collect();
+                (
+                    split_labels(&line.text).0,
+                    format!(".byte {}", bytes.join(",")),
+                )
+            }
+            None => {
+                let (labels, instruction) = split_labels(without_comment(arch, &line.text));
+                (labels, instruction.to_owned())
+            }
+        };
+        Self {
+            offset: line.offset,
+            labels: labels.to_owned(),
+            instruction,
+        }
+    }
+
+    /// Catches what Keystone gets wrong without a word.
+    fn check(&self, arch: Arch, bytes: &[u8]) -> Result<(), &'static str> {
+        let text = self.instruction.to_ascii_lowercase();
+        let is_directive = text.starts_with('.') && !text.starts_with(".inst");
+        if bytes.is_empty() && !text.is_empty() && !is_directive {
+            return Err("Keystone gives no bytes for it; write them with `.byte`, \
+                or put a conditional Thumb instruction in an IT block");
+        }
+        let address = text
+            .split_once('[')
+            .map_or("", |(_, rest)| rest.split(']').next().unwrap_or(""));
+        let too_far = |term: &str| {
+            let (digits, radix) = term
+                .strip_prefix("0x")
+                .map_or((term, 10), |digits| (digits, 16));
+            u64::from_str_radix(digits, radix).is_ok_and(|value| value > 0x8000_0000)
+        };
+        let is_absolute = text.starts_with("movabs");
+        if arch == Arch::X64 && !is_absolute && address.split(['+', '-', ' ']).any(too_far) {
+            return Err("the displacement does not fit in 32 bits");
+        }
+        Ok(())
+    }
+}
+
+fn without_comment(arch: Arch, text: &str) -> &str {
+    let marks: &[&str] = match arch {
+        Arch::X64 => &[";", "//", "#"],
+        Arch::Arm64 => &[";", "//"],
+        Arch::Arm => &[";", "//", "@"],
+    };
+    let starts = marks.iter().filter_map(|mark| text.find(mark));
+    &text[..starts.min().unwrap_or(text.len())]
+}
+
+fn is_name(text: &str) -> bool {
+    !text.is_empty()
+        && text
+            .chars()
+            .all(|c| c.is_ascii_alphanumeric() || "_.$".contains(c))
+}
+
+fn split_labels(text: &str) -> (&str, &str) {
+    let mut rest = text;
+    while let Some((_, after)) = rest
+        .split_once(':')
+        .filter(|(name, _)| is_name(name.trim()))
+    {
+        rest = after;
+    }
+    (&text[..text.len() - rest.len()], rest.trim())
+}
+
+/// Assembles the first `count` instructions, with the labels of all.
+fn assemble_first(
+    source: &Source<'_>,
+    statements: &[Statement],
+    count: usize,
+) -> Result<Vec<(u32, Vec<u8>)>, String> {
+    let mut text = String::from(".Lfunction:\n");
+    let words = |text: &str| {
+        text.split(|c: char| !is_name(c.encode_utf8(&mut [0; 4])))
+            .map(str::to_owned)
+            .collect::<Vec<_>>()
+    };
+    let used: Vec<String> = statements
+        .iter()
+        .flat_map(|it| words(&it.instruction))
+        .collect();
+    let own: Vec<String> = statements.iter().flat_map(|it| words(&it.labels)).collect();
+    for (name, rva) in source.functions {
+        if used.contains(name) && !own.contains(name) {
+            let distance = i64::from(*rva) - i64::from(source.rva);
+            let _ = writeln!(text, ".set {name}, .Lfunction{distance:+}");
+        }
+    }
+    for (at, statement) in statements.iter().enumerate() {
+        let Statement {
+            labels,
+            instruction,
+            ..
+        } = statement;
+        if let Some(offset) = statement.offset.filter(|_| at < count) {
+            let _ = writeln!(text, ".org .Lfunction+{offset}");
+        }
+        let instruction = if at < count { instruction } else { "" };
+        let _ = writeln!(text, "{labels}\n.Lstart{at}:\n{instruction}\n.Lend{at}:");
+    }
+    for at in 0..statements.len() {
+        let _ = writeln!(text, ".long .Lstart{at}-.Lfunction, .Lend{at}-.Lfunction");
+    }
+    let bytes = child::assemble(source.arch, &text, source.rva.into())?;
+    split_by_table(&bytes, statements.len())
+        .ok_or_else(|| "Keystone loses its place there".to_owned())
+}
+
+fn split_by_table(bytes: &[u8], lines: usize) -> Option<Vec<(u32, Vec<u8>)>> {
+    let (code, table) = bytes.split_at(bytes.len().checked_sub(8 * lines)?);
+    let offsets: Vec<u32> = table
+        .as_chunks()
+        .0
+        .iter()
+        .copied()
+        .map(u32::from_le_bytes)
+        .collect();
+    if offsets.last().map_or(0, |&end| end as usize) != code.len() {
+        return None;
+    }
+    let spans = offsets.as_chunks().0.iter();
+    spans
+        .map(|&[start, end]| Some((start, code.get(start as usize..end as usize)?.to_vec())))
+        .collect()
+}

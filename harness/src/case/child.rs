@@ -1,0 +1,91 @@
+//! Runs Keystone in a child process. It ends its process on some immediates that are out of range,
+//! and a directive can make it loop or take all memory.
+
+#![expect(
+    unsafe_code,
+    reason = "this module is the edge of the Keystone library"
+)]
+
+use std::{
+    fs::File,
+    io::{self, Read, Write},
+    os::fd::AsRawFd,
+};
+
+use winunwind_generators::Assembler;
+use winunwind_model::{Arch, Subject};
+
+const SECONDS: u32 = 10;
+const MEMORY_BUDGET: u64 = 1 << 30;
+
+/// The first byte of the child's answer.
+const ASSEMBLED: u8 = 1;
+const REFUSED: u8 = 2;
+
+pub(super) fn assemble(arch: Arch, text: &str, address: u64) -> Result<Vec<u8>, String> {
+    let answer = in_child(|| match Assembler::new().assemble(arch, text, address) {
+        Ok(bytes) if bytes.len() > 2 * Subject::MAX_IMAGE_SIZE as usize => {
+            [&[REFUSED], &b"it gives more bytes than an image holds"[..]].concat()
+        }
+        Ok(bytes) => [&[ASSEMBLED], &bytes[..]].concat(),
+        Err(error) => [&[REFUSED], error.reason.as_bytes()].concat(),
+    });
+    let answer = answer.map_err(|error| format!("the assembler could not be started: {error}"))?;
+    match answer.as_deref() {
+        Some([ASSEMBLED, bytes @ ..]) => Ok(bytes.to_vec()),
+        Some([REFUSED, reason @ ..]) => Err(String::from_utf8_lossy(reason).into_owned()),
+        _ => Err("Keystone crashes or hangs on it; an operand may be out of range".to_owned()),
+    }
+}
+
+/// What `work` gives in a copy of this process, or `None` if that dies.
+fn in_child(work: impl FnOnce() -> Vec<u8>) -> io::Result<Option<Vec<u8>>> {
+    let (mut reader, mut writer) = io::pipe()?;
+    let silence = File::options().write(true).open("/dev/null")?;
+    let limit = address_space().map(|used| used + MEMORY_BUDGET);
+    // SAFETY: the child only allocates, which glibc keeps usable across a fork, and runs Keystone,
+    // and it leaves by `_exit`. Should another thread have held a lock, the alarm ends the child.
+    let child = unsafe { libc::fork() };
+    if child == 0 {
+        // SAFETY: plain system calls on values that live through them.
+        unsafe {
+            let cap = |resource, bytes| {
+                libc::setrlimit(
+                    resource,
+                    &libc::rlimit {
+                        rlim_cur: bytes,
+                        rlim_max: bytes,
+                    },
+                )
+            };
+            cap(libc::RLIMIT_CORE, 0);
+            limit.map(|bytes| cap(libc::RLIMIT_AS, bytes));
+            libc::alarm(SECONDS);
+            libc::dup2(silence.as_raw_fd(), libc::STDOUT_FILENO);
+            libc::dup2(silence.as_raw_fd(), libc::STDERR_FILENO);
+            let answer = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
+            let sent = answer.is_ok_and(|answer| writer.write_all(&answer).is_ok());
+            libc::_exit(i32::from(!sent));
+        }
+    }
+    if child < 0 {
+        return Err(io::Error::last_os_error());
+    }
+    drop(writer);
+    let mut answer = Vec::new();
+    let read = reader.read_to_end(&mut answer);
+    let mut status = 0;
+    // SAFETY: `child` is ours, and `status` outlives the call.
+    let reaped = unsafe { libc::waitpid(child, &raw mut status, 0) };
+    read?;
+    Ok((reaped == child && status == 0).then_some(answer))
+}
+
+/// The bytes of address space in use, where the system tells.
+fn address_space() -> Option<u64> {
+    let status = std::fs::read_to_string("/proc/self/status").ok()?;
+    let size = status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmSize:"))?;
+    Some(size.split_whitespace().next()?.parse::<u64>().ok()? << 10)
+}

@@ -1,0 +1,25 @@
+//! `harness merge`.
+
+use std::path::PathBuf;
+
+use super::flags::OutputFlags;
+use crate::output;
+
+/// Join the reports of the shards of one sweep or check
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  harness merge shard1 shard2 shard3 --report report")]
+pub(super) struct Arguments {
+    /// The folders that the shards wrote with --report
+    #[arg(required = true, value_name = "REPORT_DIR")]
+    folders: Vec<PathBuf>,
+    #[command(flatten)]
+    output: OutputFlags,
+}
+
+impl Arguments {
+    pub(super) fn run(self) -> Result<u8, String> {
+        Ok(self.output.finish(output::merge_folders(&self.folders)?))
+    }
+}

@@ -1,0 +1,57 @@
+//! `harness sweep`.
+
+use std::path::PathBuf;
+
+use super::flags::{JudgeFlags, KnownFlags, OutputFlags, SelectionFlags, WorkFlags};
+use crate::{Sweep, baseline::Baseline, corpus, interrupt};
+
+/// Judge an unwinder at every instruction of random functions
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  harness sweep --cases 300000 --report report
+  harness sweep --arch arm64 --family '*::packed::*' --time 60s --seed 7
+  harness sweep --exhaustive --shard 2/8 --report shard2
+  harness sweep --arch x64 --unwinder framehop --unwinder pe-unwind-info")]
+pub(super) struct Arguments {
+    /// Where winunwind's own failures are saved
+    #[arg(long, value_name = "DIR", default_value = "corpus")]
+    corpus: PathBuf,
+    #[command(flatten)]
+    selection: SelectionFlags,
+    #[command(flatten)]
+    judge: JudgeFlags,
+    #[command(flatten)]
+    known: KnownFlags,
+    #[command(flatten)]
+    work: WorkFlags,
+    #[command(flatten)]
+    output: OutputFlags,
+}
+
+impl Arguments {
+    pub(super) fn run(self) -> Result<u8, String> {
+        let sweep = Sweep {
+            selection: self.selection.selection(),
+            candidates: self.judge.candidates()?,
+            focus: self.judge.focus()?,
+            allowed: self.known.allow,
+            baseline: self.known.baseline,
+            jobs: self.work.jobs(),
+            shard: self.work.shard,
+            corpus: Some(self.corpus.clone()),
+            shows_progress: true,
+        };
+        interrupt::listen();
+        let mut report = sweep.run();
+        if let Some(path) = &self.known.write_baseline {
+            let whole = sweep.is_whole() && report.exit_status() != 2;
+            let written = Baseline::write(path, &mut report, whole);
+            report.problems.extend(written.err());
+        }
+        if self.output.report.is_some() {
+            corpus::link_examples(&self.corpus, &mut report);
+        }
+        Ok(self.output.finish(report))
+    }
+}

@@ -1,0 +1,138 @@
+//! Runs one case, and shows it step by step.
+
+use std::{collections::BTreeMap, path::Path, time::Instant};
+
+use winunwind_model::{Kind, Subject};
+use winunwind_reports::{CaseFile, Command, Finding, Note, Report, Row, Status};
+
+use crate::{
+    Candidate,
+    assess::{self, Assessment},
+    case, explain,
+    focus::Focus,
+    judge::Judge,
+    machine::Machines,
+    run,
+    tally::Tally,
+};
+
+/// Runs the case at `path`, whose `.toml` is optional. A case that cannot be read is among the
+/// report's `problems`.
+pub fn replay(path: &Path, unwinder: &Candidate) -> Report {
+    replay_with(path, unwinder, &Focus::default())
+}
+
+pub(crate) fn replay_with(path: &Path, candidate: &Candidate, focus: &Focus) -> Report {
+    let started = Instant::now();
+    let located = case::locate(path);
+    let mut file = CaseFile::new(path.display(), "");
+    file.arguments = [candidate.arguments(), focus.arguments()].concat();
+    let mut report = Report::new(Command::Replay);
+    report.repeat = file.replay_command().unwrap_or_default();
+    let replayed = case::read_text(&located).and_then(|text| {
+        file.text = text;
+        let subject = case::parse(&file.text)?;
+        judge_subject(&subject, &located.display().to_string(), candidate, focus)
+    });
+    match replayed {
+        Ok(judged) => report.add(judged),
+        Err(message) => report.problems.push(Note::new(located.display(), message)),
+    }
+    for finding in &mut report.findings {
+        finding.set_case(file.clone());
+    }
+    for viewer in &mut report.viewers {
+        viewer.case = Some(file.clone());
+    }
+    for cell in &mut report.coverage {
+        cell.example.clone_from(&report.repeat);
+    }
+    report.seconds = started.elapsed().as_secs_f64();
+    report
+}
+
+/// The report on `subject`, which goes by the name of `file`.
+pub(crate) fn judge_subject(
+    subject: &Subject,
+    file: &str,
+    candidate: &Candidate,
+    focus: &Focus,
+) -> Result<Report, String> {
+    let mut report = if subject.paths.is_empty() {
+        return Err("the case has no paths".to_owned());
+    } else {
+        follow_paths(subject, file, candidate, focus)?
+    };
+    settle_expectations(subject, &mut report.findings);
+    for finding in &mut report.findings {
+        finding.file = file.to_owned();
+    }
+    report.tidy();
+    Ok(report)
+}
+
+fn follow_paths(
+    subject: &Subject,
+    file: &str,
+    candidate: &Candidate,
+    focus: &Focus,
+) -> Result<Report, String> {
+    let (arch, name) = (subject.arch, candidate.name());
+    let run = run::run(subject, &mut Machines::default()).map_err(|error| error.to_string())?;
+    let mut walker = candidate.start()?;
+    let mut judge = Judge::new(&run.trace, &mut *walker, focus.registers(arch));
+    let assessment = Assessment::new(&run, &mut judge, focus.at_calls_only);
+
+    let mut report = Report::new(Command::Replay);
+    let mut tally = Tally::default();
+    tally.add(subject, &run, &assessment);
+    tally.report_unchecked(&mut report);
+    tally.report_coverage(arch, "", &mut report);
+    let mut row = Row::for_file(name, arch, file);
+    row.totals = tally.totals;
+    report.rows.push(row);
+
+    // One cause is one kind of fault in one function's frame, whichever callee the walk began in.
+    let mut causes: BTreeMap<_, Vec<_>> = BTreeMap::new();
+    for fault @ (index, it) in &assessment.faults {
+        let site = run
+            .step(*index, it.depth)
+            .1
+            .unwrap_or(run.visits[*index].site);
+        causes
+            .entry((site.function, it.kind))
+            .or_default()
+            .push(fault);
+    }
+    let viewer = explain::run(subject, &run, &mut judge, name);
+    let faults = causes.into_values();
+    let findings = faults.filter_map(|it| assess::finding((subject, &run), it, &mut judge, name));
+    let breach = run
+        .breach
+        .iter()
+        .map(|it| assess::breach_finding(subject, it));
+    for mut finding in findings.chain(breach) {
+        finding.viewer = Some(Box::new(viewer.clone()));
+        report.findings.push(finding);
+    }
+    report.viewers.push(viewer);
+    Ok(report)
+}
+
+/// Marks the findings that the case records, and adds one for each of those that is gone.
+pub(crate) fn settle_expectations(subject: &Subject, findings: &mut Vec<Finding>) {
+    for expected in &subject.expected {
+        let (kind, function, offset) = (expected.kind, &expected.function, expected.offset);
+        let mut found = findings.iter_mut();
+        match found.find(|it| (it.kind, &it.function, it.offset) == (kind, function, offset)) {
+            Some(finding) => finding.status = Status::Expected,
+            None => {
+                let mut gone =
+                    Finding::new(subject.arch, Kind::ExpectedFindingGone, function, offset);
+                gone.message = format!("the case expects {kind} here, and there is none");
+                gone.boundaries = 0;
+                findings.push(gone);
+            }
+        }
+    }
+}
