@@ -14,6 +14,8 @@
 //! # Ok::<(), winunwind_generators::BuildError>(())
 //! ```
 
+mod arm;
+mod arm64;
 mod assembler;
 mod catalog;
 mod chain;
@@ -21,6 +23,7 @@ mod draw;
 mod handler;
 mod plan;
 mod program;
+mod risc;
 #[cfg(test)]
 mod tests;
 mod x64;
@@ -35,7 +38,7 @@ pub use catalog::{Family, FeatureInfo, LeftOut, Space};
 pub use plan::{BuildError, Plan};
 pub use x64::Masm;
 
-const CATALOGS: &[&Catalog] = &[&x64::CATALOG];
+const CATALOGS: &[&Catalog] = &[&x64::CATALOG, &arm64::CATALOG, &arm::CATALOG];
 
 fn catalog(arch: Arch) -> Option<&'static Catalog> {
     CATALOGS.iter().copied().find(|it| it.arch == arch)

@@ -12,8 +12,8 @@ pub(crate) struct Switch(usize);
 pub(crate) type Way = Vec<Switch>;
 
 enum Control {
-    /// The register is 1 if the switch is on, and 0 if not.
-    Selector(Register),
+    /// The register's value if the switch is off, and if it is on.
+    Selector(Register, [u64; 2]),
     Constant(Register, Value),
     Interrupt(Piece),
 }
@@ -28,7 +28,12 @@ impl Program {
     /// At the next line, the volatile `register` is 1 on the paths that turn the switch on, and 0
     /// on all others.
     pub fn selector(&mut self, register: Register) -> Switch {
-        self.control(Control::Selector(register))
+        self.selector_of(register, [0, 1])
+    }
+
+    /// A selector with these `values` in place of 0 and 1.
+    pub fn selector_of(&mut self, register: Register, values: [u64; 2]) -> Switch {
+        self.control(Control::Selector(register, values))
     }
 
     /// At the next line, the volatile `register` holds `value` on every path.
@@ -74,7 +79,9 @@ impl Steering {
             let on = way.contains(&Switch(index));
             let (function, offset) = (name(layout.piece_of(*at)), layout.offset(*at));
             let (register, value) = match control {
-                Control::Selector(register) => (*register, Value::Number(on.into())),
+                Control::Selector(register, values) => {
+                    (*register, Value::Number(values[usize::from(on)]))
+                }
                 Control::Constant(register, value) => (*register, value.clone()),
                 Control::Interrupt(handler) => {
                     path.interrupts.extend(on.then(|| Interrupt {

@@ -1,0 +1,240 @@
+//! Encodes the table entry of one piece, as a packed word or an `.xdata` record.
+
+use winunwind_model::{Described, Feature, Region, Unwind};
+
+use super::{Code, Format, Isa, RecordPlan, pool::Pool};
+use crate::{
+    BuildError,
+    program::{Layout, Mark, Piece, described},
+};
+
+/// The condition of an ARM epilog that has none.
+pub(super) const ALWAYS: u8 = 14;
+const LONGEST: u32 = (1 << 18) - 1;
+
+/// A described epilog.
+pub(super) struct Scope {
+    pub start: Mark,
+    /// Where its last slot ends, if that is in the piece.
+    pub end: Option<Mark>,
+    /// Up to and with the end code.
+    pub codes: Vec<Code>,
+    pub condition: u8,
+    /// It is the epilog that the frame's packed word stands for.
+    pub canonical: bool,
+}
+
+/// What a piece's entry has to say.
+pub(super) struct Entry {
+    pub piece: Piece,
+    pub plan: RecordPlan,
+    /// The codes of the prolog in the piece.
+    pub own: Vec<Code>,
+    /// The codes of the frame that stands at the piece's start, if it is a fragment.
+    pub inherited: Option<Vec<Code>>,
+    pub scopes: Vec<Scope>,
+    /// The fields and layouts of the packed word for the frame.
+    pub packing: Option<(u32, Vec<&'static str>)>,
+    /// The instructions that have codes, each with its size and the name of one.
+    pub coded: Vec<(Mark, u32, &'static str)>,
+}
+
+fn word(value: u32, meaning: String) -> Described {
+    described(value.to_le_bytes(), meaning)
+}
+
+fn add_layouts(layout: &mut Layout, piece: Piece, names: impl IntoIterator<Item = &'static str>) {
+    let layouts = &mut layout.function(piece).layouts;
+    layouts.extend(names.into_iter().map(Feature::Borrowed));
+    layouts.sort_unstable();
+    layouts.dedup();
+}
+
+impl Entry {
+    pub fn encode(mut self, isa: &dyn Isa, layout: &mut Layout) -> Result<(), BuildError> {
+        let length = layout.function(self.piece).length;
+        let is_packed = self.pack(isa, layout, length);
+        self.match_instructions(layout, is_packed)?;
+        if is_packed {
+            return Ok(());
+        }
+        self.write_record(isa.format(), layout, length)
+    }
+
+    /// The scope, if there is just one and it ends with the piece.
+    fn final_scope(&self, layout: &Layout, length: u32) -> Option<&Scope> {
+        let [scope] = &self.scopes[..] else {
+            return None;
+        };
+        (layout.offset(scope.end?) == length && scope.condition == ALWAYS).then_some(scope)
+    }
+
+    /// Gives the piece a packed word, if one describes it.
+    fn pack(&mut self, isa: &dyn Isa, layout: &mut Layout, length: u32) -> bool {
+        let epilog = self
+            .final_scope(layout, length)
+            .is_some_and(|it| it.canonical);
+        let fits = (epilog || self.scopes.is_empty())
+            && !self.plan.unpacked
+            && self.plan.handler.is_none()
+            && length / isa.format().unit < 1 << 11;
+        let Some((fields, layouts)) = self.packing.take().filter(|_| fits) else {
+            return false;
+        };
+        let prolog = self.inherited.is_none();
+        let Some((value, meaning)) = isa.pack(fields, prolog, epilog, length) else {
+            return false;
+        };
+        layout.function(self.piece).unwind = Unwind::Word { value, meaning };
+        let kind = if prolog { "packed" } else { "packed fragment" };
+        let bare = (prolog && !epilog).then_some("packed, no epilog");
+        add_layouts(
+            layout,
+            self.piece,
+            layouts.into_iter().chain([kind]).chain(bare),
+        );
+        true
+    }
+
+    /// Checks that the assembler chose the widths that the codes say, and names the codes.
+    fn match_instructions(&self, layout: &mut Layout, is_packed: bool) -> Result<(), BuildError> {
+        for &(mark, size, name) in &self.coded {
+            let offset = layout.offset(mark);
+            let function = layout.function(self.piece);
+            let index = function.instruction_at(offset).expect("a step was written");
+            let instruction = &mut function.code[index];
+            if instruction.bytes.len() != size as usize {
+                let problem = format!("`{}` does not take {size} bytes", instruction.text);
+                return Err(BuildError::Unencodable(problem));
+            }
+            if !is_packed {
+                instruction.label.features.push(Feature::Borrowed(name));
+            }
+        }
+        Ok(())
+    }
+
+    /// The sequence at index 0.
+    fn body_codes(&self, format: &Format) -> Vec<Code> {
+        let mut codes = self.own.clone();
+        if let Some(inherited) = &self.inherited {
+            codes.extend(format.end_c.map(|end_c| end_c()));
+            codes.extend_from_slice(inherited);
+        }
+        // To a prolog all end codes are alike, so it takes the one that lets an epilog share.
+        let shared_end = self.scopes.first().and_then(|scope| scope.codes.last());
+        let shared_end = shared_end.filter(|_| !self.plan.unshared).cloned();
+        codes.push(shared_end.unwrap_or_else(format.end));
+        codes
+    }
+
+    /// LLVM gives an ARM64 fragment with no prolog and no epilog the E bit and index 0, which makes
+    /// an epilog of its last instruction.
+    fn add_dummy_epilog(&self, format: &Format, layout: &mut Layout) -> bool {
+        let is_bare = self.own.is_empty() && self.inherited.is_some() && self.scopes.is_empty();
+        let wanted = is_bare && self.plan.single && format.end_c.is_some();
+        let last = layout.function(self.piece).code.last_mut();
+        let Some(last) = last.filter(|_| wanted) else {
+            return false;
+        };
+        (last.label.region, last.label.handler) = (Some(Region::Epilog), false);
+        last.label.features.push("dummy epilog".into());
+        true
+    }
+
+    fn write_record(
+        &self,
+        format: &Format,
+        layout: &mut Layout,
+        length: u32,
+    ) -> Result<(), BuildError> {
+        let single = self.add_dummy_epilog(format, layout)
+            || self.plan.single && self.final_scope(layout, length).is_some();
+        let largest_index = if single {
+            0xFFFF
+        } else {
+            u32::MAX >> format.index_bit
+        };
+        let body_codes = self.body_codes(format);
+        let names = body_codes.iter().map(|code| Feature::Borrowed(code.name));
+        let names: std::collections::BTreeSet<_> = names.collect();
+        layout.function(self.piece).body_codes = names.into_iter().collect();
+        let epilogs: Vec<&[Code]> = self.scopes.iter().map(|it| &it.codes[..]).collect();
+        let pool = Pool::new(
+            format,
+            &self.plan,
+            body_codes,
+            &epilogs,
+            largest_index as usize,
+        );
+        if length / format.unit > LONGEST
+            || pool.words > 0xFF
+            || pool.indexes.iter().any(|&index| index > largest_index)
+        {
+            return Err(BuildError::Unencodable(
+                "a field of .xdata overflows".into(),
+            ));
+        }
+
+        let mut parts = self.header(format, length, single, &pool);
+        let layouts = [
+            (true, "xdata"),
+            (parts.len() > 1, "extension word"),
+            (single, "epilog in the header"),
+            (self.scopes.len() > 1, "several epilogs"),
+            (self.inherited.is_some(), "fragment"),
+            (self.plan.handler.is_some(), "handler"),
+            (length / format.unit == LONGEST, "longest entry"),
+        ];
+        let layouts = layouts
+            .into_iter()
+            .filter_map(|(is, name)| is.then_some(name));
+        add_layouts(layout, self.piece, layouts.chain(pool.layouts));
+        let scopes = self.scopes.iter().zip(pool.indexes).filter(|_| !single);
+        parts.extend(scopes.map(|(scope, index)| scope.encode(format, layout, index)));
+        parts.extend(pool.parts);
+        if let Some(handler) = &self.plan.handler {
+            handler.append(layout, self.piece, &mut parts);
+        }
+        layout.record(self.piece, parts);
+        Ok(())
+    }
+
+    /// The header, and the extension word if there is one.
+    fn header(&self, format: &Format, length: u32, single: bool, pool: &Pool) -> Vec<Described> {
+        let (key, count) = match single {
+            true => ("index", pool.indexes.first().copied().unwrap_or(0)),
+            false => ("epilogs", self.scopes.len() as u32),
+        };
+        let (x, e) = (u32::from(self.plan.handler.is_some()), u32::from(single));
+        let mut header = (length / format.unit) | x << 20 | e << 21;
+        let mut meaning = format!("length={length} X={x} E={e}");
+        if format.end_c.is_none() {
+            let f = u32::from(self.inherited.is_some());
+            header |= f << 22;
+            meaning += &format!(" F={f}");
+        }
+        let (words, words_bit) = (pool.words, format.count_bit + 5);
+        let counts = format!("{key}={count} words={words}");
+        let fits = count < 32 && words <= u32::MAX >> words_bit && count | words != 0;
+        if fits && !self.plan.extended {
+            header |= count << format.count_bit | words << words_bit;
+            return vec![word(header, format!("{meaning} {counts}"))];
+        }
+        let extension = word(count | words << 16, format!("extension: {counts}"));
+        vec![word(header, meaning), extension]
+    }
+}
+
+impl Scope {
+    fn encode(&self, format: &Format, layout: &Layout, index: u32) -> Described {
+        let offset = layout.offset(self.start);
+        let mut value = (offset / format.unit) | index << format.index_bit;
+        let mut meaning = format!("epilog: offset={offset} index={index}");
+        if format.end_c.is_none() {
+            value |= u32::from(self.condition) << 20;
+            meaning += &format!(" condition={}", self.condition);
+        }
+        word(value, meaning)
+    }
+}
