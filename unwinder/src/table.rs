@@ -135,11 +135,14 @@ impl<'a, A: Arch> Table<'a, A> {
                 .is_some_and(|begin| begin & A::CODE_MASK <= rva)
         };
         let (mut first, mut count) = (0, self.entries.len() / A::ENTRY_SIZE);
-        while count > 1 {
-            let middle = first + count / 2;
-            first = core::hint::select_unpredictable(starts_by(middle), middle, first);
-            count -= count / 2;
+        // The search waits on memory, and the three probes of a round can all wait at once.
+        while count >= 4 {
+            let quarter = count / 4;
+            let passed = [1, 2, 3].map(|probe| usize::from(starts_by(first + probe * quarter)));
+            first += quarter * passed.iter().sum::<usize>();
+            count -= 3 * quarter;
         }
+        first += (1..count).filter(|probe| starts_by(first + probe)).count();
         A::raw_entry(self.entries.get(first * A::ENTRY_SIZE..)?).filter(|_| starts_by(first))
     }
 

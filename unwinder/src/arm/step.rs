@@ -24,7 +24,7 @@ impl<M: Memory + ?Sized, O: Observer<Arm>> Machine<'_, Arm, M, O> {
                     self.pop(mask - dummies)?;
                 }
                 Code::MovSp(number) => {
-                    self.context.r[Context::SP] = self.context.r[usize::from(number)];
+                    self.context.r[Context::SP] = self.context.r[usize::from(number) % 16];
                 }
                 Code::Vpop { first, last } => {
                     for number in first..last + 1 {

@@ -1,7 +1,7 @@
 use super::{Bank, Code, Context, Save};
 use crate::machine::Machine;
 use crate::xdata::Codes;
-use crate::{Action, Arm64, Error, Memory, Observer, PcKind, Register};
+use crate::{Action, Arm64, Error, Memory, Observer, PcKind, Register, Registers};
 
 impl<M: Memory + ?Sized, O: Observer<Arm64>> Machine<'_, Arm64, M, O> {
     #[inline]
@@ -96,7 +96,7 @@ impl<M: Memory + ?Sized, O: Observer<Arm64>> Machine<'_, Arm64, M, O> {
         match bank {
             Bank::X => self.load::<8>(Register::General(number), slot)?,
             Bank::D => {
-                let high = self.context.v[usize::from(number)] >> 64 << 64;
+                let high = self.context.get(Register::Vector(number)).unwrap_or(0) >> 64 << 64;
                 let value = high + self.read::<8>(slot)?;
                 self.restore(Register::Vector(number), value, slot);
             }

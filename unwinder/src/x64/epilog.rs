@@ -50,6 +50,32 @@ impl fmt::Display for EpilogInstruction {
     }
 }
 
+/// Whether `code` might start with an epilog instruction: a quick "no" for most of a body.
+///
+/// The bytes are often not in the cache. With no branch on them but the caller's, which is easy to
+/// predict, the processor gets on with the step while it waits.
+#[inline]
+pub(super) fn may_start_epilog(code: &[u8]) -> bool {
+    /// Masks and values of the first three bytes.
+    const STARTS: [(u32, u32); 11] = [
+        (0xf8_00_00, 0x58_00_00), // pop
+        (0xf0_f8_00, 0x40_58_00), // pop with REX
+        (0xff_fd_ff, 0x48_81_c4), // add rsp
+        (0xfe_ff_f8, 0x48_8d_60), // lea rsp with 8 bits
+        (0xfe_ff_f8, 0x48_8d_a0), // lea rsp with 32 bits
+        (0xfe_00_00, 0xc2_00_00), // ret
+        (0xff_ff_00, 0xf3_c3_00), // rep ret
+        (0xfd_00_00, 0xe9_00_00), // jmp
+        (0xff_ff_00, 0xff_25_00), // jmp [rip + n]
+        (0xf8_ff_38, 0x48_ff_20), // jmp with REX.W
+        (0xff_40_00, 0xf2_40_00), // bnd before any of the last five
+    ];
+    code.first_chunk().is_none_or(|&bytes| {
+        let start = u32::from_be_bytes(bytes) >> 8;
+        STARTS.iter().fold(false, |found, &(mask, value)| found | (start & mask == value))
+    })
+}
+
 /// The bytes ran out before they settled the question.
 pub(super) struct CutOff;
 

@@ -103,7 +103,7 @@ impl<'a> Record<'a> {
     /// The bytes of the slots.
     #[inline]
     pub fn code_bytes(&self) -> &'a [u8] {
-        &self.rest[..2 * usize::from(self.slot_count())]
+        self.rest.get(..2 * usize::from(self.slot_count())).unwrap_or_default()
     }
 
     /// The codes in array order, version 2's epilog codes included.

@@ -1,4 +1,4 @@
-use super::epilog::{CutOff, Scanner, is_tail_call};
+use super::epilog::{CutOff, Scanner, is_tail_call, may_start_epilog};
 use super::{Chain, Code, Context, EpilogInstruction, Operation, Record};
 use crate::machine::Machine;
 use crate::{Action, Decoded, Error, Function, Handler, Memory, Observer, PcKind};
@@ -26,10 +26,11 @@ impl<M: Memory + ?Sized, O: Observer<X64>> Machine<'_, X64, M, O> {
         let chain = Chain::new(function.image, function.entry)?;
         let record = chain.record();
         let establisher_frame = self.frame_base(&record, offset);
-        let epilog = if record.version() == 1 {
-            self.finish_scanned_epilog(tables, &function, &chain, rva)?
-        } else {
-            self.finish_listed_epilog(chain, rva)?
+        let code = function.image.bytes_at(rva);
+        let epilog = match record.version() {
+            1 if may_start_epilog(code) => self.finish_scanned_epilog(tables, &function, &chain, code)?,
+            1 => Epilog::Absent,
+            _ => self.finish_listed_epilog(chain, rva)?,
         };
         let (region, handler) = if epilog == Epilog::Finished {
             (Region::Epilog, None)
@@ -119,7 +120,7 @@ impl<M: Memory + ?Sized, O: Observer<X64>> Machine<'_, X64, M, O> {
             }
             Operation::SetFpreg => {
                 let Some(sp) = self.framed_sp(record) else {
-                    let opcode = record.code_bytes()[code.index + 1];
+                    let opcode = *record.code_bytes().get(code.index + 1).unwrap_or(&0);
                     return Err(Error::InvalidCode {
                         index: code.index,
                         opcode,
@@ -155,12 +156,10 @@ impl<M: Memory + ?Sized, O: Observer<X64>> Machine<'_, X64, M, O> {
         tables: &impl Tables,
         function: &Function<'_>,
         chain: &Chain<'_>,
-        rva: u32,
+        code: &[u8],
     ) -> Result<Epilog, Error> {
-        let scanner = Scanner::new(
-            function.image.bytes_at(rva),
-            chain.record().frame_register(),
-        );
+        let rva = function.rva_of(self.context.rip);
+        let scanner = Scanner::new(code, chain.record().frame_register());
         let is_epilog = match scanner.clone().ending() {
             Ok(Some((position, EpilogInstruction::Jump(distance)))) => {
                 let target = self
@@ -195,7 +194,7 @@ impl<M: Memory + ?Sized, O: Observer<X64>> Machine<'_, X64, M, O> {
                     register,
                     displacement,
                 } => {
-                    self.context.gpr[Context::RSP] = self.context.gpr[usize::from(register)];
+                    self.context.gpr[Context::RSP] = self.context.gpr[usize::from(register) % 16];
                     self.release(displacement.into());
                 }
                 EpilogInstruction::Pop(register) => self.pop(Register::General(register))?,

@@ -123,7 +123,7 @@ impl<A: Layout> Codes<'_, A> {
     pub(crate) fn invalid(&self, code: &Decoded<A::Code>) -> Error {
         Error::InvalidCode {
             index: code.index,
-            opcode: self.bytes[code.index],
+            opcode: *self.bytes.get(code.index).unwrap_or(&0),
         }
     }
 }

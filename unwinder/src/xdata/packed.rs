@@ -97,7 +97,7 @@ impl<A: XdataArch> Expansion<A> {
             extension: None,
             single_epilog: self.epilog_index,
             scopes: &[],
-            codes: &self.bytes[..self.len],
+            codes: self.bytes.get(..self.len).unwrap_or_default(),
             trailer: &[],
             arch: PhantomData,
         }
@@ -121,10 +121,10 @@ impl<A: XdataArch> Expansion<A> {
     pub(crate) fn push(&mut self, code: u32) {
         let [.., high, low] = code.to_be_bytes();
         if high != 0 {
-            self.bytes[self.len] = high;
+            self.bytes[self.len % CAPACITY] = high;
             self.len += 1;
         }
-        self.bytes[self.len] = low;
+        self.bytes[self.len % CAPACITY] = low;
         self.len += 1;
     }
 

@@ -102,6 +102,8 @@ fn locate<A: XdataArch>(record: &Record<'_, A>, offset: u32, context: &A::Contex
     } else {
         (record.scopes())
             .filter(|scope| offset.wrapping_sub(scope.start) < reach)
+            // Only scopes that repeat a start can be more, and each costs a pass over the codes.
+            .take(reach as usize)
             .find_map(|scope| within(record.scoped_epilog(scope)))
     };
     position.unwrap_or(Position {

@@ -72,6 +72,17 @@ fn the_extension_word_can_hold_the_index_of_the_one_epilog() {
     assert_eq!(module.at(56), "epilog sp+32");
 }
 
+#[test]
+fn only_so_many_repeats_of_a_scope_are_tried() {
+    // Epilogs of one instruction at offset 16, then one of two.
+    let after = |repeats: u32| {
+        let scopes = (0..repeats).map(|_| 0x0040_0004).chain([4]);
+        let header: Vec<_> = [0x10, 0x1_0001 + repeats].into_iter().chain(scopes).collect();
+        Module::<Arm64>::xdata(&header, "01 e4 e4 e4").at(20)
+    };
+    assert_eq!([19, 20].map(after), ["epilog sp+0", "body sp+16"]);
+}
+
 fn damaged_records_are_named<A: Target + XdataArch>(end: &str) {
     // With X, an extension word, one scope and one word of codes.
     let whole = Module::<A>::xdata(
