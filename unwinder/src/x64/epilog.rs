@@ -72,7 +72,9 @@ pub(super) fn may_start_epilog(code: &[u8]) -> bool {
     ];
     code.first_chunk().is_none_or(|&bytes| {
         let start = u32::from_be_bytes(bytes) >> 8;
-        STARTS.iter().fold(false, |found, &(mask, value)| found | (start & mask == value))
+        STARTS.iter().fold(false, |found, &(mask, value)| {
+            found | (start & mask == value)
+        })
     })
 }
 

@@ -103,7 +103,9 @@ impl<'a> Record<'a> {
     /// The bytes of the slots.
     #[inline]
     pub fn code_bytes(&self) -> &'a [u8] {
-        self.rest.get(..2 * usize::from(self.slot_count())).unwrap_or_default()
+        self.rest
+            .get(..2 * usize::from(self.slot_count()))
+            .unwrap_or_default()
     }
 
     /// The codes in array order, version 2's epilog codes included.

@@ -28,7 +28,9 @@ impl<M: Memory + ?Sized, O: Observer<X64>> Machine<'_, X64, M, O> {
         let establisher_frame = self.frame_base(&record, offset);
         let code = function.image.bytes_at(rva);
         let epilog = match record.version() {
-            1 if may_start_epilog(code) => self.finish_scanned_epilog(tables, &function, &chain, code)?,
+            1 if may_start_epilog(code) => {
+                self.finish_scanned_epilog(tables, &function, &chain, code)?
+            }
             1 => Epilog::Absent,
             _ => self.finish_listed_epilog(chain, rva)?,
         };

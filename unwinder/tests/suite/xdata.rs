@@ -77,7 +77,10 @@ fn only_so_many_repeats_of_a_scope_are_tried() {
     // Epilogs of one instruction at offset 16, then one of two.
     let after = |repeats: u32| {
         let scopes = (0..repeats).map(|_| 0x0040_0004).chain([4]);
-        let header: Vec<_> = [0x10, 0x1_0001 + repeats].into_iter().chain(scopes).collect();
+        let header: Vec<_> = [0x10, 0x1_0001 + repeats]
+            .into_iter()
+            .chain(scopes)
+            .collect();
         Module::<Arm64>::xdata(&header, "01 e4 e4 e4").at(20)
     };
     assert_eq!([19, 20].map(after), ["epilog sp+0", "body sp+16"]);
