@@ -80,6 +80,10 @@ impl Follower<'_, '_> {
     pub(super) fn enter_interrupt(&mut self, function: usize, recorded: PcKind) {
         let kind = self.subject.functions[function].contract.frame;
         let kind = kind.unwrap_or(FrameKind::Machine);
+        if let (FrameKind::InterruptedLr, Some(lr)) = (kind, self.arch.link_register()) {
+            // What lr held before is lost, so a save of it gives back the pc.
+            self.live.set(lr, self.live.pc.into());
+        }
         let Recording { random, run, .. } = &mut *self.recording;
         let stack = &mut run.trace.stack;
         stack.junk_below(self.live.sp.saturating_sub(self.arch.red_zone()));

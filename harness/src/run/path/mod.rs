@@ -198,7 +198,13 @@ impl<'a> Follower<'a, '_> {
                 self.require(span.start % 16 == 0, "an aligned move is misaligned");
             }
             if label.spends_slots {
-                let size = (span.end - span.start).min(0x1000) as usize;
+                // Unicorn widens a misaligned `vpop` to whole 8-byte words. Every restore on ARM is
+                // a pop, so its slots end at SP.
+                let end = match self.arch {
+                    Arch::Arm => span.end.min(self.live.sp),
+                    Arch::X64 | Arch::Arm64 => span.end,
+                };
+                let size = end.saturating_sub(span.start).min(0x1000) as usize;
                 self.recording.run.trace.stack.junk(span.start, size);
             }
         }
