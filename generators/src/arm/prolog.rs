@@ -220,7 +220,7 @@ fn returning_pop(frame: &Frame, code: PopCode, mask: u32) -> Option<Vec<Step>> {
 
 /// Pushes those registers of `wish` that can still be saved.
 pub(super) fn push(frame: &mut Frame, code: PopCode, wish: u32) {
-    let mask = wish & !mask_of(frame.unsavable());
+    let mask = wish & !mask_of((frame.unsavable() - ints(ARGUMENTS)) | frame.anchor_register());
     if mask == 0 {
         return;
     }

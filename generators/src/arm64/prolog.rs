@@ -290,7 +290,8 @@ fn home(frame: &mut Frame, first: u8, offset: u32) {
 }
 
 fn sign(frame: &mut Frame) {
-    if frame.actions.is_empty() {
+    // An interrupted context's lr may hold anything, which stripping a signature would spoil.
+    if frame.actions.is_empty() && frame.interrupted.is_none() {
         let enter = encoded(0xD503_237F, "pacibsp").coded(code::pac_sign_lr());
         let leave = encoded(0xD503_23FF, "autibsp").coded(code::pac_sign_lr());
         frame.push(0, Action::mirrored(Effect::Pushes, enter, leave));
