@@ -23,7 +23,7 @@ impl Writer<'_> {
             return;
         }
         let on = self.program.mark();
-        let calls_itself = exit.ending == Ending::JumpToOwnStart && self.setting.is_alone();
+        let calls_itself = exit.ending == Ending::JumpToOwnStart && self.plan.entry == Entry::Call;
         if calls_itself && !std::mem::replace(&mut self.called_itself, true) {
             skip_second_time(self.program, R9, 0x5E1F_CA11, on);
             self.leave(exit, Departure::ToOwnStart);

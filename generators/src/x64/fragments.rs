@@ -117,7 +117,8 @@ impl Writer<'_> {
     /// A jump to the first byte of a chained entry is no tail call.
     fn loop_once(&mut self, fragment: &Fragment, level: usize) {
         let chained = matches!(self.current().kind, Kind::Chained { .. });
-        if !fragment.loops || !chained || self.anchor().0 == R8 {
+        // r8 remembers the first turn, and in a stack another frame may have left it so.
+        if !fragment.loops || !chained || self.anchor().0 == R8 || !self.setting.is_alone() {
             return;
         }
         let (start, on) = (self.program.here(), self.program.mark());

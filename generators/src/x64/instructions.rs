@@ -6,6 +6,7 @@ use winunwind_model::{Arch, Register};
 use crate::program::{Line, Mark, Program, Switch};
 
 pub(super) const RAX: u8 = 0;
+pub(super) const RCX: u8 = 1;
 pub(super) const RDX: u8 = 2;
 pub(super) const RBX: u8 = 3;
 pub(super) const RSP: u8 = 4;

@@ -3,7 +3,7 @@
 use winunwind_model::{Arch, Register, RegisterSet};
 
 use super::{
-    instructions::{R9, R10, RAX, RBP, is_volatile},
+    instructions::{R9, R10, RAX, RBP, RCX, is_volatile},
     plan::{Ending, Entry, FramePlan, Link, Position, Save},
 };
 
@@ -111,6 +111,9 @@ impl FramePlan {
         }
         self.pushes
             .retain(|&number| claim(&mut taken, Register::Int(number)));
+        // `pop rcx` drops the flags, which a scan of the epilog takes for the restore of rcx.
+        let scanned = !self.version2 || self.cold_part.is_some();
+        self.pushes_flags &= !(scanned && self.pushes.contains(&RCX));
         let later = self.frame_register.map_or(0, |it| it.later_allocation);
         let in_fragments = self.fragments.iter().flat_map(|it| &it.saves);
         let offsets = self.saves.iter().chain(in_fragments).map(|it| it.offset);

@@ -5,6 +5,7 @@
 
 use std::fmt::Write;
 
+use winunwind_generators::Masm;
 use winunwind_model::{
     Arch,
     case::{Assemble, Assembled, Line, Source},
@@ -18,7 +19,13 @@ pub(super) struct Keystone;
 impl Assemble for Keystone {
     fn assemble(&mut self, source: &Source<'_>) -> Result<Assembled, TextError> {
         let mut assembled = Assembled::default();
-        assembled.lines = assemble_lines(source, source.lines)?;
+        if source.arch == Arch::X64 {
+            let masm = Masm::parse(source.lines)?;
+            assembled.lines = assemble_lines(source, masm.lines())?;
+            assembled.record = masm.record(&assembled.lines, source.functions)?;
+        } else {
+            assembled.lines = assemble_lines(source, source.lines)?;
+        }
         Ok(assembled)
     }
 }

@@ -31,7 +31,8 @@ pub(super) struct Statement {
 impl Statement {
     /// `None` for any other line.
     pub fn parse(line: &str) -> Result<Option<Self>, String> {
-        let line = line.split(';').next().unwrap_or_default().trim();
+        let line = line.split([';', '#']).next().unwrap_or_default();
+        let line = line.split_once("//").map_or(line, |it| it.0).trim();
         let (label, line) = split_label(line);
         let (word, rest) = split_word(line);
         let operands = Operands::new(word, rest);
