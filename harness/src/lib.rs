@@ -8,6 +8,7 @@ mod cli;
 mod corpus;
 mod explain;
 mod focus;
+mod explore;
 mod frames;
 mod interrupt;
 mod judge;

@@ -54,6 +54,21 @@ impl Stack {
         self.sealed
     }
 
+    /// Goes back to `mark`, and forgets all that was written since.
+    pub(crate) fn rewind(&mut self, mark: Mark) {
+        let kept = self.log.len().min(mark.0 as usize);
+        for undone in self.log.drain(kept..).rev() {
+            match undone.previous {
+                Some(previous) => {
+                    self.latest.insert(undone.address, previous);
+                    self.lowest = self.lowest.min(undone.address);
+                }
+                None => drop(self.latest.remove(&undone.address)),
+            }
+        }
+        self.sealed = self.now();
+    }
+
     fn now(&self) -> Mark {
         Mark(self.log.len() as u32)
     }

@@ -1,0 +1,286 @@
+//! A quick pass over a module that runs nothing. It finds the functions, the targets of indirect
+//! jumps, the code that exceptions lead to and the helpers, and cuts the work into units.
+//!
+//! A mistake here can leave code unreached, which is counted, or force a path that cannot happen.
+//! It cannot make a wrong table pass.
+
+mod callees;
+mod tables;
+mod units;
+mod values;
+mod walk;
+
+use std::{
+    collections::{BTreeSet, hash_map::Entry},
+    ops::Range,
+};
+
+use rustc_hash::{FxHashMap, FxHashSet};
+use winunwind_model::Contract;
+
+pub(crate) use self::units::Unit;
+use self::{
+    callees::Callees,
+    tables::References,
+    walk::{Family, Starts, Walker},
+};
+pub(super) use self::{
+    callees::{Callee, probe_argument},
+    units::merge_ranges,
+    values::code_rva,
+};
+use super::{
+    handlers::{self, HandlerData, PadKind},
+    pieces::Pieces,
+};
+use crate::binary::Module;
+
+/// Handler tables are read until they have named this many pads in all.
+const MOST_PADS: usize = 1 << 22;
+
+/// What is known of a module before any of its code is followed.
+pub(super) struct Atlas<'a> {
+    pub module: &'a Module,
+    pub pieces: Pieces,
+    pub handlers: Vec<HandlerData>,
+    /// For each piece, its index in `handlers`.
+    pub handler_of: Vec<Option<usize>>,
+    catches: FxHashSet<u32>,
+    /// What the image's pointers point to, in order.
+    pointer_targets: Vec<u32>,
+    references: References,
+}
+
+impl<'a> Atlas<'a> {
+    fn new(module: &'a Module) -> Self {
+        let pieces = Pieces::of(module);
+        let (handlers, handler_of) = read_handlers(module, &pieces);
+        let pads = handlers.iter().flat_map(|handler| &handler.pads);
+        let catches = pads.filter(|pad| pad.kind == PadKind::Catch);
+        let pointers = module.pointers.iter();
+        let pointers = pointers.filter_map(|&slot| code_rva(module, pointer_at(module, slot)?));
+        let mut pointer_targets: Vec<u32> = pointers.collect();
+        pointer_targets.sort_unstable();
+        Self {
+            module,
+            catches: catches.map(|pad| pad.target).collect(),
+            pieces,
+            handlers,
+            handler_of,
+            pointer_targets,
+            references: References::default(),
+        }
+    }
+
+    fn is_public(&self, rva: u32) -> bool {
+        self.module.public.binary_search(&rva).is_ok()
+    }
+
+    /// Whether only direct calls from this module can reach the function at `rva`.
+    fn is_local(&self, rva: u32) -> bool {
+        !self.is_public(rva) && self.pointer_targets.binary_search(&rva).is_err()
+    }
+
+    fn starts(&self) -> (Starts, BTreeSet<u32>) {
+        let module = self.module;
+        let pads = self.handlers.iter().flat_map(|handler| &handler.pads);
+        let funclets = pads.filter(|pad| match pad.kind {
+            PadKind::Landing => false,
+            PadKind::Catch => true,
+            PadKind::Funclet => !self.is_public(pad.target),
+        });
+        let orphans: FxHashSet<u32> = funclets.map(|pad| pad.target).collect();
+        let entries = self.pieces.iter().map(|piece| piece.range.start);
+        let likely = entries
+            .chain(module.entry_points.iter().copied())
+            .filter(|&rva| {
+                let piece = self.pieces.at(rva);
+                piece.is_none_or(|piece| piece.range.start == rva && !piece.starts_mid_frame)
+            });
+        let fragments: FxHashSet<u32> = module.fragments.iter().copied().collect();
+        let functions = likely.chain(module.public.iter().copied());
+        let functions: BTreeSet<u32> = functions
+            .filter(|rva| !orphans.contains(rva) && !fragments.contains(rva))
+            .filter(|&rva| module.is_executable(rva))
+            .collect();
+        let starts = Starts {
+            all: functions.iter().chain(&orphans).copied().collect(),
+            certain: module.public.iter().chain(&orphans).copied().collect(),
+            orphans,
+        };
+        (starts, functions)
+    }
+}
+
+pub(super) fn pointer_at(module: &Module, slot: u32) -> Option<u64> {
+    let size = module.arch.pointer_size();
+    let mut bytes = [0; 8];
+    bytes[..size].copy_from_slice(module.bytes().get(slot as usize..)?.get(..size)?);
+    Some(u64::from_le_bytes(bytes))
+}
+
+fn read_handlers(module: &Module, pieces: &Pieces) -> (Vec<HandlerData>, Vec<Option<usize>>) {
+    let (mut all, mut known, mut pads) = (Vec::new(), FxHashMap::default(), 0);
+    let indexes = pieces.iter().map(|piece| {
+        let data = piece.handler_data.filter(|_| pads < MOST_PADS)?;
+        let key = handlers::shared_table(module, data).map_or((data, piece.primary), |at| (at, 0));
+        Some(match known.entry(key) {
+            Entry::Occupied(known) => *known.get(),
+            Entry::Vacant(new) => {
+                let handler = handlers::read(module, piece.primary, data);
+                pads += handler.pads.len();
+                all.push(handler);
+                *new.insert(all.len() - 1)
+            }
+        })
+    });
+    let indexes = indexes.collect();
+    (all, indexes)
+}
+
+/// Walks every function, and then those that they call.
+fn find_families(atlas: &Atlas<'_>) -> (Vec<Family>, Starts) {
+    let (mut starts, mut waiting) = atlas.starts();
+    let mut walker = Walker::new(atlas);
+    let mut families: Vec<Family> = Vec::new();
+    let mut has_looked_again = false;
+    loop {
+        while let Some(start) = waiting.pop_first() {
+            let family = walker.walk(start, &mut starts);
+            let calls = family.members.iter().flat_map(|member| &member.calls);
+            for target in calls
+                .filter(|call| !call.is_tail)
+                .filter_map(|call| call.target)
+            {
+                starts.certain.insert(target);
+                if atlas.module.is_executable(target) && starts.all.insert(target) {
+                    waiting.insert(target);
+                }
+            }
+            families.push(family);
+        }
+        if std::mem::replace(&mut has_looked_again, true) {
+            break;
+        }
+        waiting = overlooked(atlas, &families, &starts);
+        starts.all.extend(&waiting);
+    }
+    for entered in families.iter().flat_map(|family| &family.entered) {
+        if !starts.certain.contains(entered) {
+            starts.all.remove(entered);
+        }
+    }
+    families.retain(|family| starts.all.contains(&family.members[0].start));
+    (families, starts)
+}
+
+/// Entries that no function led to, although they are called or their address is taken. Their
+/// codes may be wrong about having a frame at the start.
+fn overlooked(atlas: &Atlas<'_>, families: &[Family], starts: &Starts) -> BTreeSet<u32> {
+    let mut is_reached = vec![false; atlas.pieces.len()];
+    for &piece in families.iter().flat_map(|family| &family.pieces) {
+        is_reached[piece] = true;
+    }
+    let unreached = atlas
+        .pieces
+        .iter()
+        .zip(is_reached)
+        .filter(|(_, is_reached)| !is_reached);
+    let unreached = unreached.filter(|(piece, _)| !piece.is_chained);
+    unreached
+        .map(|(piece, _)| piece.range.start)
+        .filter(|rva| !starts.orphans.contains(rva) && !atlas.module.fragments.contains(rva))
+        .filter(|&rva| atlas.references.contains(atlas, rva))
+        .collect()
+}
+
+/// All that the explorers of a module share.
+pub(crate) struct Survey<'a> {
+    pub(super) atlas: Atlas<'a>,
+    units: Vec<Unit>,
+    /// For each piece, the index of its unit.
+    pub(super) owners: Vec<u32>,
+    /// Where functions and funclets start.
+    pub(super) starts: FxHashSet<u32>,
+    /// The targets of each indirect jump.
+    pub(super) jumps: FxHashMap<u32, Vec<u32>>,
+    /// The calls that are not ordinary, by site, each with its target if that is known.
+    pub(super) calls: FxHashMap<u32, (Callee, Option<u32>)>,
+    pub(super) dead_ends: FxHashSet<u32>,
+    pub(super) resumed: FxHashSet<u32>,
+    /// What instructions read from the image, in order.
+    pub(super) data: Vec<Range<u32>>,
+    callees: Callees,
+}
+
+impl<'a> Survey<'a> {
+    pub(crate) fn new(module: &'a Module) -> Self {
+        let atlas = Atlas::new(module);
+        let (families, starts) = find_families(&atlas);
+        let callees = Callees::find(&atlas, &families);
+        let units = units::divide(&atlas, &families, &callees);
+        let mut owners = vec![0; atlas.pieces.len()];
+        for unit in &units {
+            unit.pieces
+                .iter()
+                .for_each(|&piece| owners[piece] = unit.index);
+        }
+        let mut survey = Self {
+            atlas,
+            units,
+            owners,
+            starts: starts.all,
+            jumps: FxHashMap::default(),
+            calls: FxHashMap::default(),
+            dead_ends: FxHashSet::default(),
+            resumed: FxHashSet::default(),
+            data: Vec::new(),
+            callees,
+        };
+        families
+            .into_iter()
+            .for_each(|family| survey.take_in(family));
+        merge_ranges(&mut survey.data);
+        survey
+    }
+
+    fn take_in(&mut self, family: Family) {
+        let arch = self.module().arch;
+        let calls = family.members.iter().flat_map(|member| &member.calls);
+        for call in calls.filter(|call| !call.is_tail) {
+            if let Some(callee) = self.callees.of_call(arch, call) {
+                self.calls.insert(call.site, (callee, call.target));
+            }
+        }
+        self.data.extend(family.data);
+        self.jumps.extend(family.jumps);
+        self.dead_ends.extend(family.dead_ends);
+        self.resumed.extend(family.resumed);
+    }
+
+    /// The units of work, in address order. Each table entry is in exactly one.
+    pub(crate) fn units(&self) -> &[Unit] {
+        &self.units
+    }
+
+    pub(super) fn module(&self) -> &'a Module {
+        self.atlas.module
+    }
+
+    /// What the function or funclet at `start` promises its caller.
+    pub(super) fn contract(&self, start: u32) -> Contract {
+        let callee = self.callees.by_start.get(&start);
+        let mut contract = callee.map(|callee| callee.contract).unwrap_or_default();
+        let piece = self.atlas.pieces.starting_at(start);
+        contract.frame = contract.frame.or(piece.and_then(|piece| piece.frame));
+        contract
+    }
+
+    /// Whether only the code of its callers shows that its convention is not the usual one.
+    pub(super) fn is_private(&self, start: u32) -> bool {
+        self.callees
+            .by_start
+            .get(&start)
+            .is_some_and(|callee| callee.is_private)
+    }
+}
