@@ -58,6 +58,14 @@ need_build_tools() {
     have_libclang:libclang-dev have_python_headers:python3-dev
 }
 
+# need_cargo_tool CRATE VERSION
+need_cargo_tool() {
+  command -v cargo >/dev/null || fail "please install Rust, for example with rustup"
+  cargo "${1#cargo-}" --version >/dev/null 2>&1 && return
+  echo "./run: installing $1" >&2
+  cargo install --locked --debug --version "$2" "$1" >&2
+}
+
 need_llvm() {
   need llvm-readobj-22:llvm-22 clang-22:clang-22 lld-link-22:lld-22
 }

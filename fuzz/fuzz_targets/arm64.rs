@@ -1,0 +1,6 @@
+//! The ARM64 decoders and step.
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    winunwind_fuzz::exercise::arm64_record(input);
+});

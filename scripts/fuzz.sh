@@ -1,0 +1,25 @@
+# shellcheck shell=bash
+# Fuzz the decoders, the walker and the parsers: [TARGET | all] [SECONDS each, 600]
+need cc:gcc c++:g++
+need_cargo_tool cargo-fuzz 0.13.2
+seconds=${2:-600}
+[[ $seconds =~ ^[1-9][0-9]*$ ]] || fail "'$seconds' is not a number of seconds"
+known=$(cargo fuzz list)
+targets=${1:-all}
+if [[ $targets == all ]]; then
+  targets=$known
+elif ! grep -qxF -- "$targets" <<<"$known"; then
+  fail "no fuzz target '$targets'; there are: ${known//$'\n'/ }"
+fi
+
+out=${CARGO_TARGET_DIR:-$PWD/target}/fuzz
+for target in $targets; do
+  mkdir -p "$out/corpus/$target" "$out/crashes"
+  seeds=()
+  [[ $target != case ]] || seeds=(corpus)
+  # The address sanitizer needs a nightly compiler, and finds nothing in safe Rust. Overflow checks
+  # and debug assertions are on.
+  cargo fuzz run --sanitizer none --target-dir "$out" "$target" "$out/corpus/$target" "${seeds[@]}" \
+    -- -max_total_time="$seconds" -timeout=10 -max_len=8192 -print_final_stats=1 \
+    -artifact_prefix="$out/crashes/$target-"
+done
