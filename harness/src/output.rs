@@ -157,6 +157,7 @@ fn write_cases(report: &mut Report, folder: &Path) -> io::Result<()> {
 fn write_pages(report: &Report, folder: &Path) -> io::Result<()> {
     let write = |name: &str, text: String| write_atomically(&folder.join(name), text.as_bytes());
     write(JSON_NAME, report.to_json())?;
+    write("index.html", report.to_html())?;
     write("junit.xml", report.to_junit())?;
     write("summary.md", report.to_markdown())
 }

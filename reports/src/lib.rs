@@ -5,6 +5,7 @@
 
 mod combine;
 mod data;
+mod html;
 mod json;
 mod junit;
 mod markdown;

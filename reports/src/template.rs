@@ -13,7 +13,15 @@ macro_rules! templates {
 }
 
 /// Those named `.html` and `.xml` escape what they print.
-const TEMPLATES: &[(&str, &str)] = templates!["junit.xml"];
+const TEMPLATES: &[(&str, &str)] = templates![
+    "coverage.html",
+    "junit.xml",
+    "macros.html",
+    "page.html",
+    "results.html",
+    "scoreboard.html",
+    "verdict.html"
+];
 
 /// Draws a template. The strings of `data` get their hidden characters spelt out.
 pub(crate) fn render(name: &str, data: &impl Serialize, verbatim: Value) -> String {
