@@ -1,10 +1,15 @@
-use std::{collections::BTreeSet, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
+use proptest::{strategy::Strategy, test_runner::TestRunner};
+use winunwind_generators::Assembler;
 use winunwind_model::Arch::{self, Arm, Arm64, X64};
 
 use super::{Rule, Rule::*, check_table};
 use crate::{
-    binary::{Form, Module},
+    binary::{Form, Module, modules_of},
     process::Image,
 };
 
@@ -184,4 +189,27 @@ fn what_compilers_write_breaks_none() {
     ] {
         assert_eq!(check_table(&module), []);
     }
+}
+
+#[test]
+fn generated_subjects_break_none() {
+    /// Warnings of forms that Windows accepts, and that unwinders are therefore tested on.
+    const ON_PURPOSE: [Rule; 3] = [WindowsDiffers, ChainCodes, ReservedCode];
+    let mut runner = TestRunner::deterministic();
+    let mut assembler = Assembler::new();
+    let mut faults = BTreeMap::new();
+    for family in winunwind_generators::families() {
+        let plans = family.strategy();
+        for _ in 0..100 {
+            let plan = plans.new_tree(&mut runner).unwrap().current();
+            let subject = plan.build(&mut assembler).unwrap();
+            let breaches = modules_of("", &subject)
+                .into_iter()
+                .flat_map(|m| check_table(&m));
+            for breach in breaches.filter(|breach| !ON_PURPOSE.contains(&breach.rule)) {
+                faults.insert((family.name(), breach.rule), breach.message);
+            }
+        }
+    }
+    assert!(faults.is_empty(), "{faults:#?}");
 }

@@ -121,7 +121,7 @@ fn check_epilogs(
         linter.report(Rule::EpilogList, message);
     }
     if matches!(first.code.operation, Operation::EpilogSize { size: 0, .. }) {
-        linter.report(Rule::EpilogList, "the epilogs' size is 0");
+        return linter.report(Rule::EpilogList, "the epilogs' size is 0");
     }
     let padding = Operation::EpilogStart { distance: 0 };
     let mut after_end = codes.iter().skip_while(|c| c.code.operation != padding);
