@@ -6,6 +6,7 @@ use std::{
     collections::{BTreeMap, BTreeSet},
     fmt, fs, io,
     path::Path,
+    sync::OnceLock,
 };
 
 use serde::{Deserialize, Serialize};
@@ -26,6 +27,8 @@ pub(crate) struct Baseline {
     format: u32,
     #[serde(default, rename = "finding", skip_serializing_if = "Vec::is_empty")]
     entries: Vec<Entry>,
+    #[serde(skip)]
+    keys: OnceLock<BTreeSet<Key>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -154,6 +157,14 @@ impl Baseline {
         })
     }
 
+    /// Whether an entry is about such a finding, in whichever file and however many times.
+    pub fn mentions(&self, finding: &Finding) -> bool {
+        let keys = self
+            .keys
+            .get_or_init(|| self.entries.iter().map(Entry::key).collect());
+        keys.contains(&Entry::of(finding, Command::Check).key())
+    }
+
     /// Marks the findings that it holds. If the report is `whole`, so that a finding's absence
     /// means something, also lists the entries that matched none.
     pub fn apply(&self, report: &mut Report, whole: bool) {
@@ -268,6 +279,7 @@ impl Baseline {
         Self {
             format: FORMAT,
             entries: entries.into_values().collect(),
+            keys: OnceLock::new(),
         }
     }
 }

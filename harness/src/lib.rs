@@ -4,6 +4,7 @@ mod assess;
 mod baseline;
 mod binary;
 mod case;
+mod check;
 mod cli;
 mod corpus;
 mod explain;
@@ -31,6 +32,7 @@ mod unwinders;
 
 #[doc(hidden)]
 pub use cli::main;
+pub use check::{Jit, JitUnwind};
 pub use memory::Memory;
 pub use process::{Image, Process};
 pub use replay::replay;

@@ -52,11 +52,16 @@ impl Progress {
             self.bar.inc(done);
         }
     }
+
+    /// Takes the line off the terminal.
+    pub(crate) fn clear(&self) {
+        self.bar.finish_and_clear();
+    }
 }
 
 impl Drop for Progress {
     fn drop(&mut self) {
-        self.bar.finish_and_clear();
+        self.clear();
     }
 }
 

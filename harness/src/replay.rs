@@ -59,7 +59,7 @@ pub(crate) fn judge_subject(
     focus: &Focus,
 ) -> Result<Report, String> {
     let mut report = if subject.paths.is_empty() {
-        return Err("the case has no paths".to_owned());
+        crate::check::replay(file, subject, candidate, focus)
     } else {
         follow_paths(subject, file, candidate, focus)?
     };

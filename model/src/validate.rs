@@ -12,6 +12,13 @@ pub(crate) const FIRST_RVA: u32 = 0x1000;
 #[error("{0}")]
 pub struct InvalidSubject(String);
 
+impl InvalidSubject {
+    /// An error that says `why`.
+    pub fn new(why: impl Into<String>) -> Self {
+        Self(why.into())
+    }
+}
+
 macro_rules! ensure {
     ($holds:expr, $($message:tt)*) => {
         if !$holds {

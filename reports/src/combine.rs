@@ -12,7 +12,8 @@ impl Report {
         self.tidy();
     }
 
-    pub(crate) fn absorb(&mut self, other: Report) {
+    /// As [`add`](Self::add), without the tidying, for a caller that adds many parts.
+    pub fn absorb(&mut self, other: Report) {
         for (mine, theirs) in [(&mut self.repeat, other.repeat), (&mut self.job, other.job)] {
             if mine.is_empty() {
                 *mine = theirs;

@@ -22,7 +22,7 @@ pub(super) fn load(path: &Path, data: &[u8]) -> Result<Vec<Loaded>, Reason> {
         let member_name = budget.name(member.name())?;
         let name = format!("{library}({member_name})");
         match load_member(&name, &path.with_file_name(member_name), &member, data) {
-            Ok(modules) => loaded.extend(modules.into_iter().map(Ok)),
+            Ok(modules) => loaded.extend(modules.into_iter().map(|module| Ok(Module { path: library.clone(), ..module }))),
             Err(reason) => loaded.push(Err(reason.of(&name))),
         }
     }

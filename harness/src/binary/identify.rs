@@ -71,7 +71,7 @@ fn is_dos_era(data: &[u8]) -> bool {
 }
 
 /// Whether `path` ends in one of `extensions`, in either case.
-pub(super) fn has_extension(path: &Path, extensions: &[&str]) -> bool {
+pub(crate) fn has_extension(path: &Path, extensions: &[&str]) -> bool {
     path.extension().is_some_and(|found| {
         extensions
             .iter()

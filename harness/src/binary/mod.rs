@@ -20,9 +20,10 @@ use object::pe::{AnonObjectHeaderBigobj, ImageFileHeader, ImageNtHeaders32, Imag
 
 pub(crate) use case::modules_of;
 pub(crate) use files::{Input, find_inputs, load_file};
+pub(crate) use identify::has_extension;
 use identify::{Format, identify};
 pub(crate) use module::{Form, Module, range_at};
-pub(crate) use symbols::{Symbol, SymbolKind, Symbols};
+pub(crate) use symbols::{Symbol, SymbolKind, Symbols, demangled};
 
 /// What became of one image, object or library member.
 pub(crate) type Loaded = Result<Module, Refusal>;

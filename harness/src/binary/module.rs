@@ -19,6 +19,8 @@ pub(super) const EXTERNAL_SPACING: u32 = 16;
 pub(crate) struct Module {
     /// What findings call it: a path, or `library(member)`.
     pub name: String,
+    /// The file that holds it.
+    pub path: String,
     pub arch: Arch,
     pub form: Form,
     pub process: Arc<Process>,
@@ -75,6 +77,7 @@ impl Module {
     /// A module of which nothing is known yet.
     pub(super) fn new(name: String, form: Form, process: Arc<Process>) -> Self {
         Self {
+            path: name.clone(),
             name,
             arch: process.arch,
             form,

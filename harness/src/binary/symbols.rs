@@ -23,7 +23,7 @@ pub(crate) struct Symbol {
 impl Symbol {
     /// The name as the source spells it, without parameters or hashes.
     pub fn demangled(&self) -> String {
-        demangle(&self.name).unwrap_or_else(|| self.name.clone())
+        demangled(&self.name)
     }
 
     /// Whether a tool made the name up, as in `$LN14` and `.weak.f.default`.
@@ -69,6 +69,10 @@ impl Symbols {
 /// A name from a file, safe to print.
 pub(super) fn printable(bytes: &[u8]) -> String {
     String::from_utf8_lossy(bytes).replace(char::is_control, "\u{FFFD}")
+}
+
+pub(crate) fn demangled(name: &str) -> String {
+    demangle(name).unwrap_or_else(|| name.to_owned())
 }
 
 fn demangle(name: &str) -> Option<String> {

@@ -1,5 +1,6 @@
 //! The `harness` command.
 
+mod check;
 pub(crate) mod flags;
 mod merge;
 mod replay;
@@ -32,6 +33,7 @@ Exit status:
 enum Command {
     Sweep(sweep::Arguments),
     Replay(replay::Arguments),
+    Check(check::Arguments),
     Merge(merge::Arguments),
 }
 
@@ -40,6 +42,7 @@ pub fn main() -> ExitCode {
     let status = match Cli::parse().command {
         Command::Sweep(arguments) => arguments.run(),
         Command::Replay(arguments) => arguments.run(),
+        Command::Check(arguments) => arguments.run(),
         Command::Merge(arguments) => arguments.run(),
     };
     ExitCode::from(status.unwrap_or_else(|message| crate::output::complain(&message)))

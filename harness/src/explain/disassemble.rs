@@ -10,20 +10,20 @@ use crate::Image;
 /// Decoding starts again after this many, so that bytes that keep going astray stay cheap.
 const BATCH: usize = 1024;
 
-pub(super) struct Disassembled {
-    pub(super) rva: u32,
-    pub(super) size: u32,
+pub(crate) struct Disassembled {
+    pub(crate) rva: u32,
+    pub(crate) size: u32,
     /// `None` for bytes that are no instruction that Capstone knows.
-    pub(super) text: Option<String>,
+    pub(crate) text: Option<String>,
 }
 
-pub(super) struct Disassembler {
+pub(crate) struct Disassembler {
     arch: Arch,
     engine: Option<Capstone>,
 }
 
 impl Disassembler {
-    pub(super) fn new(arch: Arch) -> Self {
+    pub(crate) fn new(arch: Arch) -> Self {
         let builder = Capstone::new();
         let engine = match arch {
             Arch::X64 => builder
@@ -48,7 +48,7 @@ impl Disassembler {
 
     /// The instructions that start in `range`. One is known to start at each of `starts`, which
     /// brings decoding back into step after data. `target` writes the RVA that a branch goes to.
-    pub(super) fn run(
+    pub(crate) fn run(
         &self,
         image: &Image,
         range: Range<u32>,

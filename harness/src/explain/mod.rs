@@ -14,6 +14,7 @@ use winunwind_model::{Arch, Subject};
 use winunwind_reports::Viewer;
 
 pub(crate) use self::{
+    disassemble::Disassembler,
     sheet::Sheet,
     window::{Spot, unrun, window},
 };

@@ -9,17 +9,17 @@ use winunwind_model::{
     Arch, Contract, Data, Described, Expectation, Function, Instruction, Role, Subject, Unwind,
 };
 
-use super::{Found, Survey, Unit, decode::Decoder, pieces::Piece, survey::merge_ranges};
+use super::{Survey, Unit, decode::Decoder, pieces::Piece, survey::merge_ranges};
 
 /// Bytes of data go on lines of this many.
 const DATA_LINE: usize = 16;
 
 impl Survey<'_> {
-    /// A case whose replay shows `found` again. `unit` is the one that it was found in.
-    pub(crate) fn case(&self, unit: &Unit, found: &Found) -> Subject {
+    /// A case whose replay shows a finding of `unit` again. `start` is where its path began.
+    pub(crate) fn case(&self, unit: &Unit, start: Option<&u32>) -> Subject {
         let module = self.module();
         let mut units = vec![unit];
-        let caller = found.path.first().filter(|_| !unit.callers.is_empty());
+        let caller = start.filter(|_| !unit.callers.is_empty());
         units.extend(
             caller
                 .and_then(|&start| self.unit_with(start))
@@ -39,7 +39,6 @@ impl Survey<'_> {
             cut.add_surroundings(unit);
         }
         let mut subject = Subject::new(module.arch);
-        subject.title = format!("{} in {}", found.kind, module.function_name(found.function));
         subject.origin = format!("harness check {}", file_name(&module.name));
         subject.vector_length = module.process.vector_length;
         subject.data = cut.data_outside_code();

@@ -17,11 +17,12 @@ mod survey;
 
 use std::collections::BTreeMap;
 
-use winunwind_model::{Kind, RegisterSet};
+use winunwind_model::{Arch, Kind, RegisterSet};
 
 pub(crate) use self::survey::{Survey, Unit};
 use self::{decode::Decoder, run::Run};
 use crate::{
+    focus::Focus,
     machine::{Machine, MachineError},
     trace::Trace,
     unwinders::Walker,
@@ -32,6 +33,15 @@ pub(crate) struct Options {
     /// The registers that are compared.
     pub registers: RegisterSet,
     pub at_calls_only: bool,
+}
+
+impl Options {
+    pub(crate) fn new(focus: &Focus, arch: Arch) -> Self {
+        Self {
+            registers: focus.registers(arch),
+            at_calls_only: focus.at_calls_only,
+        }
+    }
 }
 
 /// An unwinder to judge in place of the table, with its name. It is asked only where the table is

@@ -1,0 +1,281 @@
+//! `harness check`: holds real code against its own unwind data.
+//!
+//! Files become modules, each module's table is held against the format's rules, and its code is
+//! explored and judged a unit at a time. What goes wrong in one file or unit costs that alone.
+
+mod convention;
+mod entries;
+mod findings;
+mod fingerprint;
+mod inputs;
+mod isolate;
+mod jit;
+mod module;
+mod pattern;
+mod replay;
+mod shortlist;
+
+use std::{
+    collections::BTreeSet,
+    path::PathBuf,
+    sync::{Arc, Mutex, PoisonError},
+    time::Instant,
+};
+
+use winunwind_model::{Kind, Subject};
+use winunwind_reports::{Command, Finding, Note, Report, Shard, Status, shell_quote};
+
+pub use self::jit::{Jit, JitUnwind};
+pub(crate) use self::{convention::Convention, pattern::Pattern, replay::replay};
+use self::{inputs::Work, shortlist::Shortlist};
+use crate::{
+    Candidate,
+    baseline::Baseline,
+    binary::{self, Module},
+    focus::Focus,
+    interrupt,
+    progress::Progress,
+    replay::{judge_subject, settle_expectations}, threads,
+};
+
+/// What to check, and how.
+#[derive(Clone)]
+pub(crate) struct Settings {
+    /// Never empty.
+    pub candidates: Vec<Candidate>,
+    pub focus: Focus,
+    /// With none, every function is checked.
+    pub functions: Vec<Pattern>,
+    pub conventions: Vec<Convention>,
+    pub allowed: Vec<Kind>,
+    pub baseline: Option<Baseline>,
+    pub jobs: usize,
+    pub shard: Option<Shard>,
+    /// Findings get a case that shows them.
+    pub makes_cases: bool,
+    pub shows_progress: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            candidates: vec![Candidate::winunwind()],
+            focus: Focus::default(),
+            functions: Vec::new(),
+            conventions: Vec::new(),
+            allowed: Vec::new(),
+            baseline: None,
+            jobs: threads::cores(),
+            shard: None,
+            makes_cases: false,
+            shows_progress: false,
+        }
+    }
+}
+
+impl Settings {
+    /// Whether a run would show every finding that its files have.
+    pub fn is_whole(&self) -> bool {
+        self.shard.is_none() && self.functions.is_empty() && self.focus == Focus::default()
+    }
+
+    /// The flags that decide what is found in a function, but for the unwinder.
+    pub fn judging_arguments(&self) -> Vec<String> {
+        let conventions = self.conventions.iter().map(Convention::to_string);
+        let conventions = conventions.flat_map(|text| ["--convention".to_owned(), text]);
+        self.focus.arguments().into_iter().chain(conventions).collect()
+    }
+
+    /// What is done once in a job falls to its first shard.
+    fn is_first_shard(&self) -> bool {
+        self.shard.is_none_or(|shard| shard.index == 1)
+    }
+
+    fn is_known(&self, finding: &Finding) -> bool {
+        let in_baseline = |baseline: &Baseline| baseline.mentions(finding);
+        self.allowed.contains(&finding.kind) || self.baseline.as_ref().is_some_and(in_baseline)
+    }
+}
+
+/// `harness check` with these arguments, as a shell would take it.
+pub(crate) fn command_line(arguments: &[String]) -> String {
+    let words = arguments.iter().map(|word| shell_quote(word));
+    words.fold("harness check".to_owned(), |line, word| line + " " + &word)
+}
+
+/// What the threads of one run share.
+struct Run {
+    settings: Settings,
+    shortlist: Shortlist,
+    /// Held while a module takes all the threads, so that only one does at a time.
+    all_threads: Mutex<()>,
+    /// The `--function` patterns and conventions that named something, as they are written.
+    matched: Mutex<BTreeSet<String>>,
+}
+
+impl Run {
+    fn new(settings: Settings) -> Arc<Self> {
+        Arc::new(Self {
+            settings,
+            shortlist: Shortlist::default(),
+            all_threads: Mutex::default(),
+            matched: Mutex::default(),
+        })
+    }
+
+    fn note_match(&self, pattern: &impl ToString) {
+        lock(&self.matched).insert(pattern.to_string());
+    }
+
+    /// Whether the user asked for a function, of which `matches` says whether a pattern names it.
+    fn selects(&self, matches: impl Fn(&Pattern) -> bool) -> bool {
+        let patterns = &self.settings.functions;
+        let matching = patterns.iter().filter(|pattern| matches(pattern));
+        matching.inspect(|pattern| self.note_match(pattern)).count() > 0 || patterns.is_empty()
+    }
+
+    /// `number` counts the run's pieces of work, and spreads small ones over the shards.
+    fn perform(self: &Arc<Self>, number: u64, work: Work) -> Report {
+        let mut report = Report::new(Command::Check);
+        match work {
+            Work::Module(module) => report = self.check_module(number, *module),
+            Work::Case(name, subject) if subject.paths.is_empty() => {
+                report = self.explore_subject(number, &name, &subject);
+                if self.settings.is_whole() {
+                    settle_expectations(&subject, &mut report.findings);
+ report.findings.iter_mut().for_each(|it| it.file.clone_from(&name));
+                }
+            }
+            Work::Case(name, subject) => report = self.follow_paths(number, &name, &subject),
+            Work::Skipped(note) => report.skipped.push(note),
+            Work::Refused(note) => report.problems.push(note),
+        }
+        report
+    }
+
+    fn check_module(self: &Arc<Self>, number: u64, module: Module) -> Report {
+        let (run, name) = (self.clone(), module.name.clone());
+        let checked = isolate::alone(move |answer| module::check(&run, number, module, answer));
+        checked.unwrap_or_else(|crash| problem(&name, format!("its check {crash}")))
+    }
+
+    fn explore_subject(self: &Arc<Self>, number: u64, name: &str, subject: &Subject) -> Report {
+        let modules = binary::modules_of(name, subject).into_iter();
+        sum(modules.map(|module| self.check_module(number, module)))
+    }
+
+    /// A case that gives its paths says which can happen, so it is not explored.
+    fn follow_paths(self: &Arc<Self>, number: u64, name: &str, subject: &Subject) -> Report {
+        let settings = &self.settings;
+        let mut names = subject.functions.iter().map(|function| &function.name);
+        let is_named = names.any(|name| self.selects(|pattern| pattern.matches_name(name)));
+        if !is_named || !settings.shard.is_none_or(|shard| shard.holds(number)) {
+            return Report::new(Command::Check);
+        }
+        sum(settings.candidates.iter().map(|candidate| {
+            let (file, subject) = (name.to_owned(), subject.clone());
+            let (candidate, focus) = (candidate.clone(), settings.focus.clone());
+            let judged = isolate::alone(move |answer| {
+                answer(judge_subject(&subject, &file, &candidate, &focus));
+            });
+            match judged.unwrap_or_else(|crash| Err(format!("the emulator {crash}"))) {
+                Ok(mut report) => {
+                    report.viewers.clear();
+                    report.coverage.clear();
+                    report
+                }
+                Err(message) => problem(name, message),
+            }
+        }))
+    }
+
+    /// Gives each finding its status and its details.
+    fn finish(&self, mut report: Report, started: Instant) -> Report {
+        let settings = &self.settings;
+        for finding in &mut report.findings {
+            self.shortlist.attach(finding, settings.is_known(finding));
+            if finding.status == Status::New && settings.allowed.contains(&finding.kind) {
+                finding.status = Status::Allowed;
+            }
+        }
+        report.interrupted = interrupt::requested();
+        report.shard = settings.shard;
+        report.tidy();
+        self.note_nothing_checked(&mut report);
+        if let Some(baseline) = &settings.baseline {
+            let whole = settings.is_whole() && report.exit_status() != 2;
+            baseline.apply(&mut report, whole);
+            report.tidy();
+        }
+        report.seconds = started.elapsed().as_secs_f64();
+        report
+    }
+
+    /// A misspelt name or an empty folder must not pass for a clean result.
+    fn note_nothing_checked(&self, report: &mut Report) {
+        if report.interrupted || !report.problems.is_empty() {
+            return;
+        }
+        let (settings, matched) = (&self.settings, lock(&self.matched));
+        let functions = settings.functions.iter().map(|it| ("--function", it.to_string()));
+        let conventions = settings.conventions.iter().map(|it| ("--convention", it.to_string()));
+        for (flag, text) in functions.chain(conventions) {
+            if !matched.contains(&text) {
+                let message = format!("{flag} {} names no function", shell_quote(&text));
+                report.problems.push(Note::new("", message));
+            }
+        }
+        let is_empty = report.rows.is_empty() && report.findings.is_empty();
+        if is_empty && report.problems.is_empty() && settings.shard.is_none() {
+            let message = match report.skipped.len() {
+                0 => "there is nothing to check: no function was found".to_owned(),
+                count => format!(
+                    "there is nothing to check: no function was found, and {count} files or \
+                     members of other kinds were skipped"
+                ),
+            };
+            report.problems.push(Note::new("", message));
+        }
+    }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn problem(file: &str, message: String) -> Report {
+    let mut report = Report::new(Command::Check);
+    report.problems.push(Note::new(file, message));
+    report
+}
+
+fn sum(parts: impl IntoIterator<Item = Report>) -> Report {
+    let mut report = Report::new(Command::Check);
+    parts.into_iter().for_each(|part| report.absorb(part));
+    report
+}
+
+/// Checks the files that `paths` name or hold.
+pub(crate) fn check_paths(paths: &[PathBuf], settings: Settings) -> Report {
+    let started = Instant::now();
+    let inputs = binary::find_inputs(paths);
+    let progress = (settings.shows_progress && inputs.len() > 1)
+        .then(|| Progress::counting(inputs.len() as u64, "files"));
+    let mut settings = settings;
+    settings.shows_progress &= progress.is_none();
+    let run = Run::new(settings);
+    let inputs = inputs.into_iter().inspect(|_| progress.iter().for_each(|bar| bar.advance(1)));
+    let queue = Mutex::new((0..).zip(inputs.flat_map(inputs::work_in)));
+    let parts = threads::on_each(run.settings.jobs, || {
+        let work = std::iter::from_fn(|| threads::take(&queue));
+        let work = work.take_while(|_| !interrupt::requested());
+        sum(work.map(|(number, work)| run.perform(number, work)))
+    });
+    run.finish(sum(parts), started)
+}
+
+/// Explores a valid subject, whether or not it has paths.
+pub(crate) fn check_subject(name: &str, subject: &Subject, settings: Settings) -> Report {
+    let (started, run) = (Instant::now(), Run::new(settings));
+    run.finish(run.explore_subject(0, name, subject), started)
+}
