@@ -27,6 +27,8 @@ mod sweep;
 mod tally;
 mod threads;
 mod trace;
+#[cfg(test)]
+mod transcript;
 mod trials;
 mod unwinders;
 

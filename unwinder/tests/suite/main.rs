@@ -9,6 +9,7 @@ mod fixture;
 mod pe;
 mod tables;
 mod text;
+mod transcript;
 mod walk;
 mod x64;
 mod x64_epilogs;
