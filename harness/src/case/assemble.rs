@@ -196,3 +196,31 @@ fn split_by_table(bytes: &[u8], lines: usize) -> Option<Vec<(u32, Vec<u8>)>> {
         .map(|&[start, end]| Some((start, code.get(start as usize..end as usize)?.to_vec())))
         .collect()
 }
+
+#[cfg(test)]
+mod masm_tests {
+    use winunwind_model::Unwind;
+
+    /// The code and the unwind bytes of a case's first function.
+    fn bytes(case: &str) -> (Vec<u8>, Vec<u8>) {
+        let function = crate::case::parse(case).unwrap().functions.remove(0);
+        let Unwind::Record { parts, .. } = function.unwind else {
+            panic!("the function has no record");
+        };
+        let code = function.code.into_iter().flat_map(|it| it.bytes).collect();
+        (code, parts.into_iter().flat_map(|it| it.bytes).collect())
+    }
+
+    #[test]
+    fn the_samples_in_masm_give_the_bytes_that_llvm_gives() {
+        let by_llvm = [
+            include_str!("../../../corpus/case001.toml"),
+            include_str!("../../../corpus/case002.toml"),
+        ];
+        let in_masm = [
+            include_str!("../../../corpus/case040.toml"),
+            include_str!("../../../corpus/case041.toml"),
+        ];
+        assert_eq!(in_masm.map(bytes), by_llvm.map(bytes));
+    }
+}

@@ -97,10 +97,11 @@ pub fn spell(text: &str) -> String {
                 words.splice(words.len() - 2.., [product.to_string()]);
             }
             (_, Some(number), _) => words.push(number.to_string()),
-            ("sp", _, [_, last]) if last == "sp" => {}
+            ("sp", _, [mnemonic, last]) if last == "sp" && mnemonic != "mov" => {}
+            ("r13", ..) => words.push("sp".into()),
             ("fp", ..) => words.push("x29".into()),
             // An unwind code does not tell a popped pc from a popped lr.
-            ("x30" | "pc", ..) => words.push("lr".into()),
+            ("x30" | "r14" | "r15" | "pc", ..) => words.push("lr".into()),
             _ => words.extend(register_range(word).unwrap_or_else(|| vec![word.into()])),
         }
     }

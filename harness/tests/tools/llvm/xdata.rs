@@ -24,7 +24,7 @@ pub fn facts(arch: Arch, parts: &[Described]) -> Vec<Fact> {
     let mut facts: Vec<Fact> = header_lines(&header).map(line).collect();
     facts.push(listing(arch, "Prologue", codes, 0));
     // LLVM lists the header's epilog only where that differs from the prolog's listing.
-    if field(&header, "index").is_some_and(|it| it != "0" || field(&header, "F") == Some("1")) {
+    if field(&header, "index").is_some_and(|it| it != "0") {
         facts.push(listing(arch, "Epilogue", codes, number(&header, "index")));
     }
     for scope in scopes {
