@@ -14,16 +14,19 @@ export const VERDICTS = {
 };
 
 /**
+ * @param {Listing} listing
  * @param {Line} line
- * @returns {HTMLElement[]}
  */
-export function drawStatus(line) {
+export function drawStatus(listing, line) {
+  const since = listing.lines.find(({ offset }) => offset === line.step?.wrong_since);
+  const turn = since && ["It was right until ", el("code", "", since.text), " ran."];
   const { mark, word, sentence } = VERDICTS[line.verdict];
   const place = [`Before ${hex(line.offset)}`, line.region && `, in the ${line.region}`];
   return [
     el("span", `badge ${line.verdict}`, `${mark} ${word}`),
     el("span", "place", place, ": "),
     el("span", "cause", line.step?.cause || sentence),
+    el("span", "since", turn),
   ];
 }
 
@@ -76,6 +79,14 @@ export function drawCodes(listing, line) {
   );
 }
 
+/**
+ * A vector's value may break between its halves, and no value anywhere else.
+ * @param {string} value
+ */
+function drawValue(value) {
+  return value.length > 18 ? [value.slice(0, 18), el("wbr", ""), value.slice(18)] : [value];
+}
+
 /** @param {Step} step */
 export function drawRegisters(step) {
   const head = ["Register", "Expected", "Actual"].map((name) => el("th", { scope: "col" }, name));
@@ -84,12 +95,12 @@ export function drawRegisters(step) {
       "tr",
       actual ? "wrong" : "",
       el("th", { scope: "row" }, name),
-      el("td", "", expected),
+      el("td", "", drawValue(expected)),
       el(
         "td",
         "",
-        el("span", actual ? "bad" : "good", actual ? `✗\u00a0${actual}` : "✓ same"),
-        source && el("span", "dim source", ` from ${source}`),
+        el("span", actual ? "bad" : "good", actual ? ["✗\u00a0", ...drawValue(actual)] : "✓ same"),
+        source && [" ", el("span", "dim", `from\u00a0${source}`)],
       ),
     ),
   );

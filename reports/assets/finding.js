@@ -79,7 +79,7 @@ export function drawFinding({ group, finding }, entries) {
   const facts = [
     fact(group.kind, group.meaning),
     fact("Unwinder", group.unwinder !== "winunwind" && group.unwinder),
-    fact("Wrong", finding.registers),
+    fact("Registers", finding.registers),
     fact("Path", details?.path.join(" → ")),
     ...(details?.notes ?? []).map((note) => fact("Note", note)),
   ];

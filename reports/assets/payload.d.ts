@@ -75,6 +75,7 @@ export interface Line {
 
 export interface Step {
   cause?: string;
+  wrong_since?: number;
   notes?: string[];
   ran?: number[];
   skipped?: number[];

@@ -153,7 +153,7 @@ export class StepViewer {
     this.#current = position;
     row.setAttribute("aria-selected", "true");
     this.#list.setAttribute("aria-activedescendant", row.id);
-    this.#status.replaceChildren(...drawStatus(line));
+    this.#status.replaceChildren(...drawStatus(listing, line));
     const { step } = line;
     this.#middle.replaceChildren(drawCodes(listing, line), ...(step ? [drawRegisters(step)] : []));
     this.#right.replaceChildren(...(step ? [drawStack(step)] : []));

@@ -55,6 +55,8 @@ pub(crate) struct Tally {
     pub title: String,
     /// It is about something that was not checked.
     pub gap: bool,
+    /// It says the same in every run.
+    pub routine: bool,
     pub items: Vec<(String, u64)>,
 }
 
@@ -153,7 +155,14 @@ fn tallies(report: &Report, bytes: &Bytes) -> Vec<Tally> {
     let mut tally = |title: String, gap: bool, counts: &Counts| {
         let mut items: Vec<_> = counts.iter().map(|(name, n)| (name.into(), n)).collect();
         items.sort_by_key(|&(_, amount)| Reverse(amount));
-        tallies.push(Tally { title, gap, items });
+        let routine =
+            std::ptr::eq(counts, &report.left_out) && counts.total() == items.len() as u64;
+        tallies.push(Tally {
+            title,
+            gap,
+            routine,
+            items,
+        });
     };
     for (title, gap, counts) in [
         ("Instructions not checked", true, &report.unchecked),

@@ -28,7 +28,9 @@ pub(crate) fn render(name: &str, data: &impl Serialize, verbatim: Value) -> Stri
     let data = serde_json::to_value(data).expect("a report's maps have only text for keys");
     let context = minijinja::context! { verbatim, ..convert(data) };
     let drawn = environment().and_then(|engine| engine.get_template(name)?.render(context));
-    drawn.expect("the templates are built in, and tested")
+    let drawn = drawn.expect("the templates are built in, and tested");
+    // The engine escapes slashes too, which is needless, and hides paths from a search.
+    drawn.replace("&#x2f;", "/")
 }
 
 fn environment() -> Result<Environment<'static>, minijinja::Error> {

@@ -72,10 +72,12 @@ fn truth(evidence: &Evidence<'_>, register: Register) -> String {
     let mut slots = slots.filter(|&at| at >= floor && is_it(evidence.stack_value(at, size)));
     let holders = (arch.registers() | arch.non_volatile()).iter();
     let mut holders = holders.filter(|&holder| is_it(live.get(holder)));
-    if register != Register::Pc && is_it(live.get(register)) {
-        "is still in its register, but ".to_owned()
-    } else if let Some(address) = slots.next() {
+    let is_live = register != Register::Pc && is_it(live.get(register));
+    // Where it is in both, the slot makes the clearer contrast with what was read.
+    if let Some(address) = slots.next() {
         format!("is at {}, but ", evidence.slot_name(address))
+    } else if is_live {
+        "is still in its register, but ".to_owned()
     } else if let Some(holder) = holders.next() {
         format!("is in {}, but ", holder.name(arch))
     } else {

@@ -5,6 +5,7 @@ mod cause;
 mod disassemble;
 mod evidence;
 mod picture;
+mod piece;
 mod sheet;
 mod step;
 mod table;

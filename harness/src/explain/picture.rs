@@ -151,6 +151,13 @@ fn holds(evidence: &Evidence<'_>, address: u64) -> String {
         }
         .to_owned();
     }
+    let mut inner = evidence
+        .trace
+        .steps(evidence.boundary)
+        .take(evidence.depth());
+    if inner.any(|step| evidence.is_value_of(evidence.trace.caller(step), Register::Pc, value)) {
+        return "inner return address".to_owned();
+    }
     // A small number could be anyone's.
     if value <= 0xFFFF {
         return String::new();

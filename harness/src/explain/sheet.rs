@@ -1,22 +1,18 @@
 //! Collects the visits to some functions' boundaries, and lays them out as a viewer.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    ops::Range,
-    sync::Arc,
-};
+use std::{collections::BTreeMap, sync::Arc};
 
-use winunwind_model::{Function, Region, Role, Subject};
-use winunwind_reports::{Line, Listing, Step, Verdict, Viewer};
+use winunwind_model::{Function, Role, Subject};
+use winunwind_reports::{Verdict, Viewer};
 
 use super::{
-    disassemble::{Disassembled, Disassembler},
+    disassemble::Disassembler,
     evidence::Evidence,
-    hex_bytes, step,
-    table::Description,
+    piece::{Piece, Visit},
+    step,
 };
 use crate::{
-    Image, Process,
+    Process,
     judge::{self, Judge},
     trace::Trace,
 };
@@ -30,25 +26,6 @@ pub(crate) struct Sheet {
     viewer: Viewer,
     pub(super) pieces: Vec<Piece>,
     pub(super) visits: BTreeMap<u64, Visit>,
-}
-
-/// A function or fragment that gets a listing.
-pub(super) struct Piece {
-    name: String,
-    image: Image,
-    pub(super) rva: u32,
-    pub(super) end: u32,
-    table: Description,
-    /// The RVAs that are listed, in order.
-    pub(super) shown: Vec<Range<u32>>,
-    /// What a case says of the instruction at an RVA.
-    stated: BTreeMap<u32, (String, Option<Region>)>,
-}
-
-pub(super) struct Visit {
-    pub(super) verdict: Verdict,
-    pub(super) region: Option<Region>,
-    pub(super) step: Option<Step>,
 }
 
 impl Sheet {
@@ -105,10 +82,16 @@ impl Sheet {
         let evidence = (self.visits.len() < MOST_STEPS)
             .then(|| Evidence::gather(trace, judge, index, &self.viewer.unwinder));
         let found = evidence.as_ref().and_then(|e| e.reference.region);
+        let mut step = evidence.map(|evidence| step::draw(&evidence, &piece.table));
+        if let Some(step) = step.as_mut().filter(|_| verdict == Verdict::Wrong) {
+            let since = last_right(trace, judge, index).filter(|&at| piece.contains(at));
+            step.wrong_since = since.map(|at| (at - piece.start()) as u32);
+        }
+        let region = boundary.expected.facts.region.or(found);
         let visit = Visit {
             verdict,
-            region: boundary.expected.facts.region.or(found),
-            step: evidence.map(|evidence| step::draw(&evidence, &piece.table)),
+            region,
+            step,
         };
         self.visits.insert(address, visit);
     }
@@ -138,124 +121,10 @@ impl Sheet {
     }
 }
 
-impl Piece {
-    /// With nothing shown yet. Its codes are those of the entry that covers `described`.
-    pub(super) fn new(
-        arch: winunwind_model::Arch,
-        image: &Image,
-        name: String,
-        (range, described): (Range<u32>, u32),
-    ) -> Self {
-        Self {
-            name,
-            image: image.clone(),
-            rva: range.start,
-            end: range.end,
-            table: Description::at(arch, image, described),
-            shown: Vec::new(),
-            stated: BTreeMap::new(),
-        }
-    }
-
-    fn of_function(arch: winunwind_model::Arch, image: &Image, function: &Function) -> Self {
-        let rva = function.rva;
-        let place = (rva..rva + function.length, rva);
-        let mut piece = Self::new(arch, image, function.name.to_string(), place);
-        let statements = function.contract.statements();
-        let facts = statements.map(|statement| format!("Contract: {statement}"));
-        piece.table.facts.extend(facts);
-        for instruction in &function.code {
-            piece.show(rva + instruction.offset..rva + instruction.end(), 0);
-            let stated = (instruction.text.clone(), instruction.label.region);
-            piece.stated.insert(rva + instruction.offset, stated);
-        }
-        piece
-    }
-
-    /// Lists `range` too, with what lies before it if that is at most `bridge` bytes. Ranges
-    /// must come in the order of their starts.
-    pub(super) fn show(&mut self, range: Range<u32>, bridge: u32) {
-        match self.shown.last_mut() {
-            Some(last) if range.start <= last.end.saturating_add(bridge) => {
-                last.end = last.end.max(range.end);
-            }
-            _ => self.shown.push(range),
-        }
-    }
-
-    pub(super) fn address(&self, rva: u32) -> u64 {
-        self.image.base() + u64::from(rva)
-    }
-
-    fn start(&self) -> u64 {
-        self.address(self.rva)
-    }
-
-    pub(super) fn contains(&self, address: u64) -> bool {
-        (self.start()..self.address(self.end)).contains(&address)
-    }
-
-    /// The RVAs of its boundaries among `visits`.
-    pub(super) fn visited(&self, visits: &BTreeMap<u64, Visit>) -> Vec<u32> {
-        let within = visits.range(self.start()..self.address(self.end));
-        within
-            .map(|(address, _)| (address - self.image.base()) as u32)
-            .collect()
-    }
-
-    fn disassemble(
-        &self,
-        disassembler: &Disassembler,
-        visits: &BTreeMap<u64, Visit>,
-        names: &dyn Fn(u64) -> Option<String>,
-    ) -> Vec<Disassembled> {
-        let mut starts: BTreeSet<u32> = self.visited(visits).into_iter().collect();
-        starts.extend(self.stated.keys());
-        let target = |rva: u32| match (self.rva..self.end).contains(&rva) {
-            true => format!("{:#x}", rva - self.rva),
-            false => names(self.address(rva)).unwrap_or_else(|| format!("RVA {rva:#x}")),
-        };
-        let ranges = self.shown.iter().cloned();
-        ranges
-            .flat_map(|range| disassembler.run(&self.image, range, &starts, &target))
-            .collect()
-    }
-
-    fn listing(
-        self,
-        code: Vec<Disassembled>,
-        visits: &mut BTreeMap<u64, Visit>,
-        unvisited: Verdict,
-    ) -> Listing {
-        let (mut listing, mut end) = (Listing::default(), self.rva);
-        for instruction in code {
-            let (rva, next) = (instruction.rva, instruction.rva + instruction.size);
-            let mut line = self.line(instruction);
-            line.gap = std::mem::replace(&mut end, next) < rva;
-            line.verdict = unvisited;
-            if let Some(visit) = visits.remove(&self.address(rva)) {
-                line.region = line.region.or(visit.region);
-                (line.verdict, line.step) = (visit.verdict, visit.step);
-            }
-            listing.lines.push(line);
-        }
-        (listing.rva, listing.cut) = (self.rva, end < self.end);
-        listing.function = self.name;
-        (listing.facts, listing.codes) = (self.table.facts, self.table.codes);
-        listing
-    }
-
-    fn line(&self, Disassembled { rva, size, text }: Disassembled) -> Line {
-        let stated = self.stated.get(&rva);
-        let written = stated
-            .map(|(text, _)| text.clone())
-            .filter(|t| !t.is_empty());
-        let mut line = Line::default();
-        line.offset = rva - self.rva;
-        line.bytes = hex_bytes(&self.image.bytes()[rva as usize..][..size as usize]);
-        line.text = text.or(written).unwrap_or_else(|| "(not decoded)".into());
-        line.region = stated.and_then(|(_, region)| *region);
-        line.codes = self.table.codes_for(rva, rva + size);
-        line
-    }
+/// The address of the boundary that the trace came from, if it is right, and in the same frame.
+fn last_right(trace: &Trace, judge: &mut Judge<'_>, index: usize) -> Option<u64> {
+    let before = index.checked_sub(1)?;
+    let [earlier, this] = [before, index].map(|index| &trace.boundaries[index]);
+    let same_frame = earlier.expected.caller == this.expected.caller;
+    (same_frame && judge.verdict(before) == judge::Verdict::Right).then(|| trace.address(earlier))
 }

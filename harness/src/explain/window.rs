@@ -6,7 +6,8 @@ use std::sync::Arc;
 use winunwind_reports::{Verdict, Viewer};
 
 use super::{
-    sheet::{Piece, Sheet, Visit},
+    piece::{Piece, Visit},
+    sheet::Sheet,
     table::entry_at,
 };
 use crate::{Process, judge::Judge, trace::Trace};

@@ -129,6 +129,9 @@ pub struct Step {
     /// What went wrong, with the truth beside the claim.
     #[serde(skip_serializing_if = "is_default")]
     pub cause: String,
+    /// The offset of the instruction that has just run, if unwinding was right before that.
+    #[serde(skip_serializing_if = "is_default")]
+    pub wrong_since: Option<u32>,
     /// What else the unwinder did or said.
     #[serde(skip_serializing_if = "is_default")]
     pub notes: Vec<String>,

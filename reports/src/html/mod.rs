@@ -101,5 +101,5 @@ fn script() -> String {
 
 /// JSON that cannot end the `script` element that it is in.
 fn embed(value: &impl Serialize) -> String {
-    json::write(value, |c| c == '<' || is_hidden(c))
+    json::write(value, |c| matches!(c, '<' | '&') || is_hidden(c))
 }

@@ -66,7 +66,7 @@ pub(super) fn write(pen: &mut Pen, viewer: &Viewer, listing: &Listing, index: us
     if let Some(step) = step.filter(|step| !step.cause.is_empty()) {
         pen.put(BOLD, &step.cause).end();
     }
-    listing::excerpt(pen.paragraph(), listing, index, "");
+    listing::excerpt(pen.paragraph(), listing, index);
     let Some(step) = step else { return };
     pen.paragraph();
     for note in &step.notes {

@@ -98,12 +98,8 @@ fn path(turns: &[String]) -> String {
 fn code(pen: &mut Pen, finding: &Finding, listing: &Listing, index: usize) {
     let line = &listing.lines[index];
     let wrong = line.verdict == Verdict::Wrong;
-    let remark = match wrong {
-        true => "unwinding is wrong when this instruction is next to run",
-        false => "",
-    };
     margin(pen).end();
-    listing::excerpt(pen, listing, index, remark);
+    listing::excerpt(pen, listing, index);
     margin(pen).end();
     if let Some(step) = line.step.as_ref().filter(|_| wrong) {
         boundary::fault(pen, "     ", finding.arch, step);

@@ -1,12 +1,13 @@
 //! The disassembly, each instruction beside its unwind codes, its region and its verdict.
 
-use std::ops::Range;
+use winunwind_model::Region;
 
 use super::{
     boundary,
-    pen::{BAD, BOLD, CODE, Columns, DIM, GOOD, PLAIN, Pen, Span, WARNING, span},
+    diagnostic::margin,
+    pen::{BAD, BOLD, CODE, Columns, DIM, FRAME, GOOD, PLAIN, Pen, Span, WARNING, span},
 };
-use crate::{Line, Listing, Verdict, Viewer, overview::OURS, words::clip};
+use crate::{Line, Listing, Step, Verdict, Viewer, overview::OURS, words::clip};
 
 pub(super) fn viewer(pen: &mut Pen, viewer: &Viewer) {
     pen.put(BOLD, &viewer.title);
@@ -46,7 +47,7 @@ fn function(pen: &mut Pen, viewer: &Viewer, listing: &Listing) {
             .step
             .as_ref()
             .filter(|_| line.verdict == Verdict::Wrong);
-        if let Some(step) = fault.filter(|&step| Some(step) != last_fault) {
+        if let Some(step) = fault.filter(|&step| !last_fault.is_some_and(|l| is_alike(l, step))) {
             const MARGIN: &str = "          ";
             pen.plain(MARGIN)
                 .put(BAD, "^ ")
@@ -62,11 +63,23 @@ fn function(pen: &mut Pen, viewer: &Viewer, listing: &Listing) {
     unpaired_codes(pen, listing);
 }
 
+/// Whether a wrong boundary says nothing that the one before it has not.
+fn is_alike(earlier: &Step, later: &Step) -> bool {
+    let wrong = |step: &Step| -> Vec<_> {
+        let registers = step.registers.iter();
+        registers
+            .filter_map(|r| Some((r.name.clone(), r.actual.clone()?)))
+            .collect()
+    };
+    let (before, now) = (wrong(earlier), wrong(later));
+    before == now && (!now.is_empty() || earlier.cause == later.cause)
+}
+
 fn unpaired_codes(pen: &mut Pen, listing: &Listing) {
     let paired = |index| listing.lines.iter().any(|line| line.codes.contains(&index));
     let codes = listing.codes.iter().enumerate();
     let alone: Vec<&str> = codes
-        .filter(|&(index, _)| !paired(index))
+        .filter(|&(index, code)| code.text != "end" && !paired(index))
         .map(|(_, code)| code.text.as_str())
         .collect();
     if !alone.is_empty() {
@@ -99,36 +112,63 @@ pub(super) fn verdict(verdict: Verdict) -> Span {
     }
 }
 
-/// The lines round `focus`, and those whose codes the unwinder ran there, with `focus` marked.
-pub(super) fn excerpt(pen: &mut Pen, listing: &Listing, focus: usize, remark: &str) {
+/// The lines round `focus`, and the earlier ones that have a part in what is wrong there.
+fn telling_lines(listing: &Listing, focus: usize) -> Vec<usize> {
     const MOST_OTHERS: usize = 6;
-    let near: Range<usize> = focus.saturating_sub(3)..listing.lines.len().min(focus + 2);
-    let step = listing.lines[focus].step.as_ref();
-    let blamed = step.map_or(&[][..], |step| match step.blamed.is_empty() {
-        true if listing.lines[focus].verdict == Verdict::Wrong => &step.ran,
-        _ => &step.blamed,
-    });
-    let is_blamed = |line: &Line| line.codes.iter().any(|code| blamed.contains(code));
-    let earlier = (0..near.start).filter(|&index| is_blamed(&listing.lines[index]));
-    let shown: Vec<usize> = earlier.take(MOST_OTHERS).chain(near).collect();
+    let near = focus.saturating_sub(3)..listing.lines.len().min(focus + 2);
+    let line = &listing.lines[focus];
+    let Some(step) = line
+        .step
+        .as_ref()
+        .filter(|_| line.verdict == Verdict::Wrong)
+    else {
+        return near.collect();
+    };
+    let suspects = if step.blamed.is_empty() {
+        &step.ran
+    } else {
+        &step.blamed
+    };
+    let has_part = |line: &Line| {
+        let in_frame = line.region != Some(Region::Epilog);
+        let suspected = line.codes.iter().any(|code| suspects.contains(code));
+        in_frame && suspected || step.wrong_since == Some(line.offset)
+    };
+    let earlier = (0..near.start).filter(|&index| has_part(&listing.lines[index]));
+    earlier.take(MOST_OTHERS).chain(near).collect()
+}
+
+/// The few lines that matter at `focus`, which is marked.
+pub(super) fn excerpt(pen: &mut Pen, listing: &Listing, focus: usize) {
+    let shown = telling_lines(listing, focus);
     let rows = shown
         .iter()
         .map(|&i| row(listing, &listing.lines[i], false));
     let rows: Vec<_> = rows.collect();
     let columns = Columns::fit(&rows, 0..1);
+    let indent = " ".repeat(4 + rows.iter().map(|row| row[0].1.len()).max().unwrap_or(0));
+    let since = listing.lines[focus]
+        .step
+        .as_ref()
+        .and_then(|s| s.wrong_since);
     let mut previous = None;
     for (&index, row) in shown.iter().zip(&rows) {
-        if previous.is_some_and(|p| p + 1 != index || listing.lines[index].gap) {
-            super::diagnostic::margin(pen).put(DIM, "  ...").end();
+        let line = &listing.lines[index];
+        if previous
+            .replace(index)
+            .is_some_and(|p| p + 1 != index || line.gap)
+        {
+            margin(pen).put(DIM, "  ...").end();
         }
         let marker = if index == focus { "> " } else { "  " };
-        columns.write(super::diagnostic::margin(pen).put(BAD, marker), row);
-        if index == focus && !remark.is_empty() {
-            let offset = rows.iter().map(|row| row[0].1.len()).max().unwrap_or(0);
-            let carets = "^".repeat(row[2].1.chars().count().max(1));
-            super::diagnostic::margin(pen).plain(" ".repeat(offset + 4));
-            pen.put(BAD, format!("{carets} {remark}")).end();
-        }
-        previous = Some(index);
+        columns.write(margin(pen).put(BAD, marker), row);
+        let (style, stroke, remark) = match line.verdict {
+            Verdict::Wrong if index == focus => (BAD, "^", "wrong when this is next to run"),
+            _ if since == Some(line.offset) => (FRAME, "-", "right until this has run"),
+            _ => continue,
+        };
+        let underline = stroke.repeat(row[2].1.chars().count());
+        let remark = format!("{underline} unwinding is {remark}");
+        margin(pen).plain(&indent).put(style, remark).end();
     }
 }

@@ -9,6 +9,8 @@ use crate::{
 
 /// With more files than this, only those that need attention get a row.
 const MOST_FILES: usize = 40;
+/// A longer list that is the same in every run would push the findings off the screen.
+const MOST_ROUTINE_REASONS: usize = 8;
 
 pub(super) fn write(pen: &mut Pen, report: &Report) {
     let overview = Overview::of(report);
@@ -24,6 +26,11 @@ pub(super) fn write(pen: &mut Pen, report: &Report) {
     }
     for tally in &overview.tallies {
         pen.paragraph().put(BOLD, &tally.title).end();
+        if tally.routine && tally.items.len() > MOST_ROUTINE_REASONS {
+            let hint = "  --report and --format json give the reasons";
+            pen.put(DIM, hint).end();
+            continue;
+        }
         let items = tally.items.iter();
         let rows = items.map(|(name, n)| vec![span(PLAIN, number(*n)), span(PLAIN, name)]);
         grid(pen, "  ", &rows.collect::<Vec<_>>(), 0..1);

@@ -23,7 +23,7 @@ impl Described for Code {
     }
 
     fn text(&self) -> String {
-        self.operation.to_string()
+        super::in_hex(&self.operation.to_string())
     }
 }
 
@@ -66,10 +66,11 @@ pub(super) fn describe(out: &mut Description, image: Image<'_>, entry: Entry) ->
 fn header(record: &Record<'_>, entry: Entry) -> String {
     let (begin, end) = (entry.begin, entry.end);
     let (version, prolog) = (record.version(), record.prolog_size());
-    let mut fact = format!("Entry {begin:#x}..{end:#x}, version {version}, prolog size {prolog}");
+    let mut fact =
+        format!("Entry {begin:#x}..{end:#x}, version {version}, prolog size {prolog:#x}");
     if let Some(register) = record.frame_register() {
         let (name, offset) = (REGISTER_NAMES[usize::from(register)], record.frame_offset());
-        fact += &format!(", frame register {name} at offset {offset}");
+        fact += &format!(", frame register {name} (+{offset:#x})");
     }
     if let Ok(Some(parent)) = record.parent() {
         fact += &format!(", chained to {:#x}", parent.begin);

@@ -45,7 +45,7 @@ impl Format for Arm64 {
         let packed = arm64::Packed::new(word);
         let (reg_f, reg_i, h) = (packed.reg_f(), packed.reg_i(), u8::from(packed.h()));
         let (cr, frame) = (packed.cr(), packed.frame_size());
-        format!("RegF {reg_f}, RegI {reg_i}, H {h}, CR {cr}, frame size {frame}")
+        format!("RegF {reg_f}, RegI {reg_i}, H {h}, CR {cr}, frame size {frame:#x}")
     }
 
     fn unpack(word: u32) -> Result<Expansion<Self>, Error> {
