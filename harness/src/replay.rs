@@ -13,6 +13,7 @@ use crate::{
     judge::Judge,
     machine::Machines,
     run,
+    sweep::example,
     tally::Tally,
 };
 
@@ -29,11 +30,17 @@ pub(crate) fn replay_with(path: &Path, candidate: &Candidate, focus: &Focus) -> 
     file.arguments = [candidate.arguments(), focus.arguments()].concat();
     let mut report = Report::new(Command::Replay);
     report.repeat = file.replay_command().unwrap_or_default();
-    let replayed = case::read_text(&located).and_then(|text| {
-        file.text = text;
-        let subject = case::parse(&file.text)?;
-        judge_subject(&subject, &located.display().to_string(), candidate, focus)
-    });
+    let generated = path
+        .to_str()
+        .filter(|_| !located.exists())
+        .and_then(example::text);
+    let replayed = generated
+        .unwrap_or_else(|| case::read_text(&located))
+        .and_then(|text| {
+            file.text = text;
+            let subject = case::parse(&file.text)?;
+            judge_subject(&subject, &located.display().to_string(), candidate, focus)
+        });
     match replayed {
         Ok(judged) => report.add(judged),
         Err(message) => report.problems.push(Note::new(located.display(), message)),
@@ -85,9 +92,9 @@ fn follow_paths(
 
     let mut report = Report::new(Command::Replay);
     let mut tally = Tally::default();
-    tally.add(subject, &run, &assessment);
+    tally.add(0, subject, &run, &assessment);
     tally.report_unchecked(&mut report);
-    tally.report_coverage(arch, "", &mut report);
+    tally.report_coverage(arch, |_| String::new(), &mut report);
     let mut row = Row::for_file(name, arch, file);
     row.totals = tally.totals;
     report.rows.push(row);

@@ -15,39 +15,62 @@ pub(crate) struct Tally {
     pub(crate) totals: Totals,
     unchecked: Counts,
     contracts: FxHashMap<&'static str, u64>,
-    /// Boundaries by region and outcome.
-    features: FxHashMap<Feature, [[u64; 4]; 4]>,
+    features: FxHashMap<Feature, [InRegion; 4]>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+struct InRegion {
+    /// Boundaries by outcome.
+    counts: [u64; 4],
+    /// The number of the first case that had one. A thread meets its cases in rising order.
+    first: Option<u64>,
 }
 
 const REGIONS: [Region; 4] = [Region::Prolog, Region::Body, Region::Epilog, Region::Leaf];
 
 impl Tally {
-    pub(crate) fn add(&mut self, subject: &Subject, run: &Run, assessment: &Assessment) {
+    /// `index` is the number of the case.
+    pub(crate) fn add(
+        &mut self,
+        index: u64,
+        subject: &Subject,
+        run: &Run,
+        assessment: &Assessment,
+    ) {
         self.totals += assessment.totals(run, &mut self.unchecked);
         for statement in statements(subject) {
             *self.contracts.entry(statement).or_default() += 1;
         }
         assessment.features(subject, |feature, region, outcome, count| {
-            let counts = match self.features.get_mut(feature) {
+            let regions = match self.features.get_mut(feature) {
                 Some(counts) => counts,
                 None => self.features.entry(feature.clone()).or_default(),
             };
-            counts[region as usize][outcome as usize] += count;
+            let in_region = &mut regions[region as usize];
+            in_region.counts[outcome as usize] += count;
+            if matches!(outcome, Outcome::Right | Outcome::Wrong) {
+                in_region.first.get_or_insert(index);
+            }
         });
     }
 
     /// Adds what is true of the subjects, whichever unwinder ran: contracts and coverage.
-    /// `example` is a command that shows them.
-    pub(crate) fn report_coverage(&self, arch: Arch, example: &str, report: &mut Report) {
+    /// `example` gives the command that shows the case with a number.
+    pub(crate) fn report_coverage(
+        &self,
+        arch: Arch,
+        example: impl Fn(u64) -> String,
+        report: &mut Report,
+    ) {
         for (statement, &count) in &self.contracts {
             report.contracts.add(statement, count);
         }
         for (feature, by_region) in &self.features {
-            for (region, counts) in REGIONS.into_iter().zip(by_region) {
+            for (region, InRegion { counts, first }) in REGIONS.into_iter().zip(by_region) {
                 let mut cell = Cell::new(arch, &**feature, region);
                 cell.count = counts[Outcome::Right as usize] + counts[Outcome::Wrong as usize];
                 cell.possible = can_occur(arch, feature, region);
-                cell.example = example.to_owned();
+                cell.example = first.map(&example).unwrap_or_default();
                 report.coverage.extend((cell.count > 0).then_some(cell));
             }
         }
@@ -59,7 +82,12 @@ impl Tally {
 
     pub(crate) fn report_scores(&self, unwinder: &str, arch: Arch, report: &mut Report) {
         for (feature, by_region) in &self.features {
-            let sum = |outcome: Outcome| by_region.iter().map(|row| row[outcome as usize]).sum();
+            let sum = |outcome: Outcome| {
+                by_region
+                    .iter()
+                    .map(|row| row.counts[outcome as usize])
+                    .sum()
+            };
             let mut score = Score::new(unwinder, arch, &**feature);
             score.right = sum(Outcome::Right);
             score.wrong = sum(Outcome::Wrong);

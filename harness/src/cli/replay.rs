@@ -18,7 +18,7 @@ Examples:
   harness replay corpus/case123 --at 0x4
   harness replay corpus/case123 --report report")]
 pub(super) struct Arguments {
-    /// The case file; its .toml is optional
+    /// The case file, whose .toml is optional, or a generated case as FAMILY@SEED:NUMBER
     case: PathBuf,
     /// Show one boundary in full, with its stack: 0x1c, 28 or function+0x1c
     #[arg(long, value_name = "OFFSET")]

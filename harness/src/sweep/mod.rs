@@ -1,6 +1,7 @@
 //! The conformance sweep: generated functions, run and judged on several threads.
 
 pub(crate) mod cause;
+pub(crate) mod example;
 mod shrink;
 pub(crate) mod source;
 mod worker;

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, ops::Range};
 
 use winunwind_generators::Assembler;
 use winunwind_model::{Arch, Kind};
-use winunwind_reports::{Counts, Exhaustive, Report, Row, shell_quote};
+use winunwind_reports::{Counts, Exhaustive, Report, Row};
 
 use super::{
     Sweep,
@@ -172,7 +172,7 @@ impl<'a> Worker<'a> {
         for (at, walker) in self.bench.walkers.iter_mut().enumerate() {
             let mut judge = Judge::new(&run.trace, &mut **walker, focus.registers(subject.arch));
             let assessment = Assessment::new(&run, &mut judge, focus.at_calls_only);
-            lane.tallies[at].add(&subject, &run, &assessment);
+            lane.tallies[at].add(index, &subject, &run, &assessment);
             let candidate = &self.sweep.candidates[at];
             for (cause, faults) in cause::group((&subject, &run), &assessment.faults, candidate) {
                 fail(Some(at), cause, assess::spoiled(&run, faults));
@@ -188,19 +188,14 @@ impl<'a> Worker<'a> {
         for (source, lane) in self.sources.iter().zip(self.lanes) {
             let Some(lane) = lane else { continue };
             let (arch, name) = (source.arch, source.name());
-            let flag = if source.is_exhaustive() {
-                " --exhaustive"
-            } else {
-                ""
-            };
-            let example = format!("harness sweep --family {}{flag}", shell_quote(name));
+            let example = |index| super::example::command(name, self.sweep.selection.seed, index);
             for (at, (tally, candidate)) in lane.tallies.iter().zip(candidates).enumerate() {
                 let mut row = Row::for_family(candidate.name(), arch, name);
                 row.totals = tally.totals;
                 report.rows.push(row);
                 tally.report_unchecked(&mut report);
                 if at == 0 {
-                    tally.report_coverage(arch, &example, &mut report);
+                    tally.report_coverage(arch, example, &mut report);
                 }
                 if scored {
                     tally.report_scores(candidate.name(), arch, &mut report);
