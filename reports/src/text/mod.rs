@@ -64,19 +64,11 @@ pub fn problems(report: &Report, colour: Colour) -> String {
     pen.finish()
 }
 
-/// One finding as a compiler's diagnostic, with no colour. It ends with the command that replays
-/// it, or with the text of a generated case that could not be saved.
+/// One finding as a compiler's diagnostic, with no colour. It ends with the command that replays it.
 pub fn finding(finding: &Finding) -> String {
     let mut pen = Pen::new(Colour::Off);
     diagnostic::write(&mut pen, finding, true);
-    let mut text = pen.finish();
-    if let Some(case) = &finding.case
-        && case.path.is_empty()
-        && finding.case_index.is_some()
-    {
-        text += &unsaved_case(case);
-    }
-    text.trim_end().to_owned()
+    pen.finish().trim_end().to_owned()
 }
 
 /// The text of a case that is on no disk, between lines that say what to do with it.
