@@ -4,7 +4,7 @@ use winunwind_model::Region::{Body, Prolog};
 
 use crate::{
     FeatureInfo,
-    risc::features::{AFTER_PROLOG, IN_BODY, IN_EPILOG, SHARED_ROWS, row, with_shared},
+    risc::features::{AFTER_PROLOG, IN_BODY, SHARED_ROWS, row, with_shared},
 };
 
 pub(super) const FEATURES: [FeatureInfo; OWN.len() + SHARED_ROWS] = with_shared(OWN);
@@ -71,7 +71,11 @@ const OWN: &[FeatureInfo] = &[
         "A fragment where more registers are saved",
         IN_BODY,
     ),
-    FeatureInfo::new("conditional epilog", "An epilog in an IT block", IN_EPILOG),
+    FeatureInfo::new(
+        "conditional epilog",
+        "An epilog in an IT block, which is body where its condition fails",
+        AFTER_PROLOG,
+    ),
     FeatureInfo::new(
         "scope that never applies",
         "A scope with condition 15",

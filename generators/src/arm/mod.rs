@@ -44,7 +44,15 @@ const FAMILIES: &[Family] = &[
         "arm::packed::leaf",
         8,
         "Packed words that leave lr in its register",
-        || family(frames::packed(&[Words::Leaf]), Mix::PACKED),
+        || {
+            family(
+                frames::packed(&[Words::Leaf]),
+                Mix {
+                    calls: 0,
+                    ..Mix::PACKED
+                },
+            )
+        },
     ),
     of(
         "arm::packed::pop",

@@ -198,7 +198,7 @@ const FAMILIES: &[Family] = &[
         "arm64::fragments::shrink-wrapped",
         6,
         "Regions that save more registers",
-        || family(frames::with(&[]), Mix::SHRINK_WRAPPED),
+        || family(frames::with(&[Kind::Alloc]), Mix::SHRINK_WRAPPED),
     ),
     of(
         "arm64::fragments::large",

@@ -1,5 +1,7 @@
 //! Encodes the table entry of one piece, as a packed word or an `.xdata` record.
 
+use std::collections::BTreeSet;
+
 use winunwind_model::{Described, Feature, Region, Unwind};
 
 use super::{Code, Format, Isa, RecordPlan, pool::Pool};
@@ -134,7 +136,7 @@ impl Entry {
         let is_bare = self.own.is_empty() && self.inherited.is_some() && self.scopes.is_empty();
         let wanted = is_bare && self.plan.single && format.end_c.is_some();
         let last = layout.function(self.piece).code.last_mut();
-        let Some(last) = last.filter(|_| wanted) else {
+        let Some(last) = last.filter(|last| wanted && last.label.features.is_empty()) else {
             return false;
         };
         (last.label.region, last.label.handler) = (Some(Region::Epilog), false);
@@ -157,7 +159,7 @@ impl Entry {
         };
         let body_codes = self.body_codes(format);
         let names = body_codes.iter().map(|code| Feature::Borrowed(code.name));
-        let names: std::collections::BTreeSet<_> = names.collect();
+        let names: BTreeSet<_> = names.collect();
         layout.function(self.piece).body_codes = names.into_iter().collect();
         let epilogs: Vec<&[Code]> = self.scopes.iter().map(|it| &it.codes[..]).collect();
         let pool = Pool::new(
@@ -182,7 +184,7 @@ impl Entry {
             (parts.len() > 1, "extension word"),
             (single, "epilog in the header"),
             (self.scopes.len() > 1, "several epilogs"),
-            (self.inherited.is_some(), "fragment"),
+            (self.inherited.is_some() && self.own.is_empty(), "fragment"),
             (self.plan.handler.is_some(), "handler"),
             (length / format.unit == LONGEST, "longest entry"),
         ];

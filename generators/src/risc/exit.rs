@@ -47,7 +47,9 @@ impl Epilog {
         line.label.stop = self.stops && is_last;
         let features = [
             self.feature.filter(|_| index == 0),
-            tail_call.map(|_| "tail call"),
+            tail_call
+                .filter(|_| !step.codes.is_empty())
+                .map(|_| "tail call"),
             condition.map(|_| "conditional epilog"),
         ];
         for feature in features.into_iter().flatten() {

@@ -3,8 +3,8 @@
 use winunwind_model::{Arch, FrameKind, Region, Register, RegisterSet, Role};
 
 use super::{
-    Branch, Code, Event, Frame, FramePlan, FunctionPlan, RecordPlan, Shape, Split, WrapPlan,
-    codes_of, pen::Pen,
+    Branch, Code, Ending, Event, Frame, FramePlan, FunctionPlan, RecordPlan, Shape, Split,
+    WrapPlan, codes_of, entry::Scope, pen::Pen,
 };
 use crate::{
     BuildError,
@@ -194,7 +194,7 @@ impl<'a> Writer<'a> {
             Event::Split(split) => self.split(split),
             Event::Cold(record) => self.cold_fragment(record),
             Event::Wrap(plan, record) => self.wrap(*plan, record),
-            Event::NeverScope => self.never_scope(),
+            Event::NeverScopes(count) => (0..*count).for_each(|_| self.never_scope()),
         }
         self.falls = self.pen.pending.is_none();
     }
@@ -265,9 +265,9 @@ impl<'a> Writer<'a> {
     fn never_scope(&mut self) {
         let start = self.pen.begin(Region::Body);
         self.pen.filler().feature("scope that never applies");
-        let codes = self.pen.isa.ending(super::Ending::Return).codes;
+        let codes = self.pen.isa.ending(Ending::Return).codes;
         if let Some(entry) = &mut self.pen.entry {
-            entry.scopes.push(super::entry::Scope {
+            entry.scopes.push(Scope {
                 start,
                 end: None,
                 codes,

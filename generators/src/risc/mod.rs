@@ -18,6 +18,8 @@ mod routine;
 pub(crate) mod shape;
 mod stack;
 mod step;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use frame::{Action, Effect, Ending, Frame, PAGE, Packing, Style, Teardown};
 pub(crate) use isa::{Branch, Format, FramePlan, Helper, Isa, Wrap};

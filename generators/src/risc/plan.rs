@@ -57,8 +57,9 @@ pub(crate) enum Event {
     /// A jump to a fragment elsewhere, and back.
     Cold(RecordPlan),
     Wrap(WrapPlan, RecordPlan),
-    /// ARM: an epilog scope over body code, whose condition is "never".
-    NeverScope,
+    /// ARM: so many epilog scopes over body code, whose condition is "never". They need no path
+    /// of their own, so they are a cheap way to a large count.
+    NeverScopes(u16),
 }
 
 #[derive(Clone, Debug, Default)]

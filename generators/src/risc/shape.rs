@@ -199,7 +199,8 @@ fn lengths(unit: u32, (percent, most): (u32, u32)) -> impl Strategy<Value = u32>
 }
 
 fn events(arch: Arch, unit: u32, mix: &Mix) -> BoxedStrategy<Event> {
-    let never = maybe(mix.conditional / 8, Just(Event::NeverScope));
+    let never = weighted(&[(24, 1), (3, 32), (1, 256)]).prop_map(Event::NeverScopes);
+    let never = maybe(mix.conditional / 8, never);
     let exit = (exits(mix), never).prop_map(|(exit, never)| never.unwrap_or(Event::Exit(exit)));
     if mix.kinds[1..] == [0; 3] {
         return exit.boxed();

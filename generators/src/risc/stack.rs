@@ -1,10 +1,10 @@
 //! Whole stacks of functions.
 
 use proptest::prelude::*;
-use winunwind_model::{Arch, Register, RegisterSet};
+use winunwind_model::{Arch, FrameKind, Register, RegisterSet};
 
 use super::{
-    Frame, FramePlan, FunctionPlan, Shape,
+    Branch, Ending, Frame, FramePlan, FunctionPlan,
     function::{Duties, Writer, scratch_registers},
     pen::Pen,
 };
@@ -21,7 +21,7 @@ use crate::{
 struct Member<F> {
     function: FunctionPlan<F>,
     /// The frame that it starts on, if it handles an interrupt.
-    handles: winunwind_model::FrameKind,
+    handles: FrameKind,
     /// How many of its steps run before it is interrupted, if it is.
     interrupt_after: u32,
 }
@@ -88,8 +88,7 @@ impl<F: FramePlan> Member<F> {
             interrupt_after: self.interrupt_after as usize,
         };
         *spare = spare_registers(&frame);
-        let shape: &Shape = &function.shape;
-        Writer::write(pen, frame, shape, duties)
+        Writer::write(pen, frame, &function.shape, duties)
     }
 }
 
@@ -98,12 +97,12 @@ fn leaf(mut pen: Pen, site: Site) -> Ways {
     pen.filler();
     let detour = site.must_stop.then(|| {
         let (switch, after) = (pen.program.selector(Register::Int(0)), pen.program.mark());
-        pen.branch(super::Branch::IfZero(0), after);
+        pen.branch(Branch::IfZero(0), after);
         pen.body(&pen.isa.trap()).stop();
         pen.program.bind(after);
         switch
     });
-    pen.body(&pen.isa.ending(super::Ending::Return));
+    pen.body(&pen.isa.ending(Ending::Return));
     Ways {
         through: vec![Vec::new()],
         detour,
