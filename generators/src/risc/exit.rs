@@ -45,11 +45,10 @@ impl Epilog {
         let name = tail_call.map(|(_, callee)| pen.program.function(callee).name.clone());
         let line = pen.write(step, Region::Epilog, target);
         line.label.stop = self.stops && is_last;
+        let in_epilog = line.label.region == Some(Region::Epilog);
         let features = [
             self.feature.filter(|_| index == 0),
-            tail_call
-                .filter(|_| !step.codes.is_empty())
-                .map(|_| "tail call"),
+            tail_call.filter(|_| in_epilog).map(|_| "tail call"),
             condition.map(|_| "conditional epilog"),
         ];
         for feature in features.into_iter().flatten() {
