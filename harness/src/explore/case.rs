@@ -1,15 +1,25 @@
 //! Cuts a finding's function out of its module, as a case that stands alone.
 //!
-//! Everything keeps its RVA, so that no instruction or record has to change. Callees are left
-//! out, since calls are stepped over; a helper stays as a stub with its contract.
+//! Everything keeps its RVA, so that no record has to change, and no instruction but for whole
+//! addresses. Callees are left out, since calls are stepped over. A helper stays as a stub with its
+//! contract, and a callee that never returns as a lone trap.
 
-use std::{collections::BTreeMap, ops::Range};
-
-use winunwind_model::{
-    Arch, Contract, Data, Described, Expectation, Function, Instruction, Role, Subject, Unwind,
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::Range,
 };
 
-use super::{Survey, Unit, decode::Decoder, pieces::Piece, survey::merge_ranges};
+use winunwind_model::{
+    Contract, Data, Described, Function, Instruction, Pointer, Role, Subject, Unwind,
+};
+
+use super::{
+    Survey, Unit,
+    decode::{Decoder, Operation},
+    pieces::Piece,
+    survey::{merge_ranges, pointer_at},
+};
+use crate::{binary::Module, process::Layout, random::Random};
 
 /// Bytes of data go on lines of this many.
 const DATA_LINE: usize = 16;
@@ -18,70 +28,75 @@ impl Survey<'_> {
     /// A case whose replay shows a finding of `unit` again. `start` is where its path began.
     pub(crate) fn case(&self, unit: &Unit, start: Option<&u32>) -> Subject {
         let module = self.module();
-        let mut units = vec![unit];
-        let caller = start.filter(|_| !unit.callers.is_empty());
-        units.extend(
-            caller
-                .and_then(|&start| self.unit_with(start))
-                .filter(|other| other.index != unit.index),
-        );
-
+        let mut subject = Subject::new(module.arch);
+        let layout = Layout::new(module.arch, &mut Random::new(subject.seed.into()));
         let mut cut = Cut {
             survey: self,
+            module,
             decoder: Decoder::new(module),
+            shift: layout.base(0).wrapping_sub(module.base()),
             functions: BTreeMap::new(),
             data: Vec::new(),
+            slots: Vec::new(),
         };
-        for unit in &units {
-            cut.add_unit(unit);
+        cut.add_unit(unit);
+        // A helper that moves SP is judged through its caller.
+        let is_caller = |other: &&Unit| start.is_some_and(|start| other.functions.contains(start));
+        if let Some(caller) = self
+            .units()
+            .iter()
+            .filter(|_| !unit.callers.is_empty())
+            .find(is_caller)
+        {
+            cut.add_unit(caller);
         }
-        for unit in &units {
-            cut.add_surroundings(unit);
-        }
-        let mut subject = Subject::new(module.arch);
-        subject.origin = format!("harness check {}", file_name(&module.name));
+        cut.add_callees();
+        cut.make_names_differ();
+
+        let file_name = module.name.rsplit(['/', '\\']).next().unwrap_or_default();
+        subject.origin = format!("harness check {file_name}");
         subject.vector_length = module.process.vector_length;
+        subject.pointers = cut.pointers();
         subject.data = cut.data_outside_code();
         subject.functions = cut.functions.into_values().collect();
-        make_names_differ(&mut subject.functions);
         subject
-    }
-
-    fn unit_with(&self, start: u32) -> Option<&Unit> {
-        self.units()
-            .iter()
-            .find(|unit| unit.functions.contains(&start))
-    }
-}
-
-fn file_name(path: &str) -> &str {
-    path.rsplit(['/', '\\']).next().unwrap_or(path)
-}
-
-fn make_names_differ(functions: &mut [Function]) {
-    let mut seen = std::collections::BTreeSet::new();
-    for function in functions {
-        if !seen.insert(function.name.clone()) {
-            function.name = format!("{}@{:#x}", function.name, function.rva).into();
-        }
     }
 }
 
 struct Cut<'s, 'a> {
     survey: &'s Survey<'a>,
+    module: &'a Module,
     decoder: Decoder<'a>,
+    /// How far the case's image lies from the module's.
+    shift: u64,
     functions: BTreeMap<u32, Function>,
     data: Vec<Range<u32>>,
+    /// Import slots, each with the stub that stands for its import.
+    slots: Vec<(u32, u32)>,
 }
 
 impl Cut<'_, '_> {
+    /// With the pointers among them moved to the case's image.
     fn bytes(&self, range: Range<u32>) -> Vec<u8> {
-        let bytes = self
-            .survey
-            .module()
-            .bytes()
-            .get(range.start as usize..range.end as usize);
-        bytes.unwrap_or_default().to_vec()
+        let (module, size) = (self.module, self.module.arch.pointer_size());
+        let span = range.start as usize..range.end as usize;
+        let mut bytes = module.bytes().get(span).unwrap_or_default().to_vec();
+        let first = module.pointers.partition_point(|&slot| slot < range.start);
+        for &slot in module.pointers[first..]
+            .iter()
+            .take_while(|&&slot| slot < range.end)
+        {
+            let moved = pointer_at(module, slot)
+                .unwrap_or(0)
+                .wrapping_add(self.shift);
+            if let Some(place) = bytes
+                .get_mut((slot - range.start) as usize..)
+                .and_then(|rest| rest.get_mut(..size))
+            {
+                place.copy_from_slice(&moved.to_le_bytes()[..size]);
+            }
+        }
+        bytes
     }
 
     fn add_unit(&mut self, unit: &Unit) {
@@ -98,12 +113,12 @@ impl Cut<'_, '_> {
             let inner = unit
                 .functions
                 .iter()
-                .copied()
-                .filter(|&start| code.start < start && start < code.end);
-            let cuts: Vec<u32> = [code.start]
+                .filter(|&&start| code.start < start && start < code.end);
+            let cuts: Vec<u32> = [&code.start]
                 .into_iter()
                 .chain(inner)
-                .chain([code.end])
+                .chain([&code.end])
+                .copied()
                 .collect();
             for part in cuts.windows(2) {
                 self.add_code(unit, part[0]..part[1], None);
@@ -114,57 +129,89 @@ impl Cut<'_, '_> {
 
     fn add_code(&mut self, unit: &Unit, range: Range<u32>, piece: Option<&Piece>) {
         let start = range.start;
-        let mut function = Function::new(self.survey.module().function_name(start), start);
+        let mut function = Function::new(self.module.function_name(start), start);
         function.length = range.len() as u32;
+        function.contract = self.survey.contract(start);
         if unit.functions.binary_search(&start).is_err() {
             function.role = Role::Fragment;
-        } else {
-            function.contract = self.survey.contract(start);
         }
         if let Some(piece) = piece {
+            let meaning = if piece.records.is_empty() {
+                ""
+            } else {
+                "the RVA of its record"
+            };
             function.unwind = Unwind::Word {
                 value: piece.unwind_data,
-                meaning: String::new(),
+                meaning: meaning.to_owned(),
             };
         }
-        let mut rva = start;
-        while rva < range.end {
-            let size = self
-                .decoder
-                .at(rva)
-                .map_or(self.decoder.alignment(), |found| found.length.into());
-            let end = range.end.min(rva + size);
-            let instruction = Instruction::new(
-                rva - start,
-                self.bytes(rva..end),
-                String::new(),
-                Default::default(),
-            );
-            function.code.push(instruction);
-            rva = end;
+        let all = self.bytes(range.clone());
+        let mut offset = 0;
+        while offset < all.len() {
+            let decoded = self.decoder.at(start + offset as u32);
+            let size = decoded.map_or(self.decoder.alignment() as usize, |d| d.length.into());
+            let mut bytes = all[offset..all.len().min(offset + size)].to_vec();
+            if let Some(Operation::SetHighHalf(_, half)) = decoded.map(|d| d.operation) {
+                self.move_high_half(half, &mut bytes);
+            }
+            let label = Default::default();
+            function
+                .code
+                .push(Instruction::new(offset as u32, bytes, String::new(), label));
+            offset += size;
         }
         self.functions.insert(start, function);
     }
 
-    /// The helpers that the unit calls.
-    fn add_surroundings(&mut self, unit: &Unit) {
-        let calls = self
-            .survey
-            .calls
-            .iter()
-            .filter(|&(&site, _)| self.holds(site));
-        let helpers: Vec<(u32, Contract)> = calls
-            .filter_map(|(_, (callee, target))| Some(((*target)?, callee.contract)))
+    /// Images lie at multiples of 64 KiB, so of Thumb's `movw` and `movt` only the second changes.
+    fn move_high_half(&self, half: u16, movt: &mut [u8]) {
+        let image = &self.module.process.images[self.module.image];
+        let address = u64::from(half) << 16;
+        if let ([first, second], true) = (movt.as_chunks_mut().0, image.contains(address)) {
+            let half = (address.wrapping_add(self.shift) >> 16) as u16;
+            let high_bits = half >> 12 | (half >> 11 & 1) << 10;
+            let low_bits = (half >> 8 & 7) << 12 | half & 0xFF;
+            *first = (u16::from_le_bytes(*first) & 0xFBF0 | high_bits).to_le_bytes();
+            *second = (u16::from_le_bytes(*second) & 0x8F00 | low_bits).to_le_bytes();
+        }
+    }
+
+    fn add_callees(&mut self) {
+        let survey = self.survey;
+        let helpers = survey.calls.iter().filter(|&(&site, _)| self.holds(site));
+        let helpers =
+            helpers.filter_map(|(_, (callee, target))| Some(((*target)?, Some(callee.contract))));
+        let endless = survey.endless.iter().filter(|&&(site, _)| self.holds(site));
+        let stubs: BTreeMap<u32, Option<Contract>> = helpers
+            .chain(endless.map(|&(_, callee)| (callee, None)))
             .collect();
-        let _ = (unit, Arch::X64, Expectation::clone);
-        for (start, contract) in helpers {
+        for (start, contract) in stubs {
             if !self.holds(start) {
-                let mut stub = Function::new(self.survey.module().function_name(start), start);
-                (stub.role, stub.contract, stub.length) =
-                    (Role::Decoy, contract, self.decoder.alignment());
-                self.functions.insert(start, stub);
+                self.add_stub(start, contract);
             }
         }
+    }
+
+    /// A function with no instructions is filled with traps.
+    fn add_stub(&mut self, start: u32, contract: Option<Contract>) {
+        let module = self.module;
+        let external = module.externals.get(&start).cloned();
+        let mut stub = Function::new(
+            external.unwrap_or_else(|| module.function_name(start)),
+            start,
+        );
+        stub.length = self.decoder.alignment();
+        if let Some(contract) = contract {
+            (stub.role, stub.contract) = (Role::Decoy, contract);
+        }
+        self.functions.insert(start, stub);
+        let address = module.base().wrapping_add(start.into());
+        let leads_here = |&&slot: &&u32| {
+            pointer_at(module, slot).is_some_and(|to| to & !module.arch.thumb_bit() == address)
+        };
+        let slots = module.imports.keys().filter(leads_here);
+        self.slots.extend(slots.map(|&slot| (slot, start)));
     }
 
     fn holds(&self, rva: u32) -> bool {
@@ -172,15 +219,43 @@ impl Cut<'_, '_> {
         before.is_some_and(|(_, function)| function.contains(rva))
     }
 
+    fn make_names_differ(&mut self) {
+        let mut seen = BTreeSet::new();
+        for function in self.functions.values_mut() {
+            if !seen.insert(function.name.clone()) {
+                function.name = format!("{}@{:#x}", function.name, function.rva).into();
+            }
+        }
+    }
+
+    fn pointers(&self) -> Vec<Pointer> {
+        let pointers = self.slots.iter().map(|&(rva, stub)| Pointer {
+            image: 0,
+            rva,
+            target: self.functions[&stub].name.clone(),
+        });
+        pointers.collect()
+    }
+
     fn data_outside_code(&mut self) -> Vec<Data> {
         let mut ranges = std::mem::take(&mut self.data);
-        ranges.retain(|range| !self.holds(range.start));
         merge_ranges(&mut ranges);
+        let mut outside = Vec::new();
+        for mut range in ranges {
+            let before = self.functions.range(..=range.start).next_back();
+            let first = before.map_or(range.start, |(&rva, _)| rva);
+            for (&rva, function) in self.functions.range(first..range.end) {
+                outside.push(range.start..rva);
+                range.start = range.start.max(rva + function.length);
+            }
+            outside.push(range);
+        }
+        outside.retain(|range| !range.is_empty());
         let line = |bytes: &[u8]| Described {
             bytes: bytes.to_vec(),
             meaning: "".into(),
         };
-        let data = ranges.into_iter().map(|range| Data {
+        let data = outside.into_iter().map(|range| Data {
             image: 0,
             rva: range.start,
             parts: self.bytes(range).chunks(DATA_LINE).map(line).collect(),

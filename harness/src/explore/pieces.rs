@@ -25,6 +25,8 @@ pub(super) struct Piece {
     /// Its codes say that part of a frame stands before its first instruction.
     pub starts_mid_frame: bool,
     pub is_chained: bool,
+    /// ARM64's `end_c` is among its codes.
+    has_parent_codes: bool,
     /// The interrupted context that its codes say it starts with.
     pub frame: Option<FrameKind>,
     pub handler_data: Option<u32>,
@@ -110,6 +112,11 @@ pub(super) struct Stretch {
 }
 
 impl Piece {
+    /// Whether it says that it is part of a longer function.
+    pub fn is_fragment(&self) -> bool {
+        self.starts_mid_frame || self.has_parent_codes
+    }
+
     fn new(module: &Module, range: Range<u32>, entry: Entry) -> Self {
         let is_indirect = entry.begin != range.start;
         let mut piece = Self {
@@ -184,20 +191,19 @@ impl Piece {
 
     fn read_arm64(&mut self, image: Image<'_>) -> Result<(), winunwind::Error> {
         use arm64::Code;
-        let mut in_parent = false;
         for code in self
             .read_xdata::<Arm64>(image)?
             .iter()
             .flat_map(|r| r.codes(0))
         {
             match code?.code {
-                Code::EndC => in_parent = true,
+                Code::EndC => self.has_parent_codes = true,
                 Code::End | Code::Nop => {}
                 Code::MachineFrame => self.frame = Some(FrameKind::Machine),
                 Code::TrapFrame => self.frame = Some(FrameKind::Trap),
                 Code::Context => self.frame = Some(FrameKind::Context),
                 Code::EcContext => self.frame = Some(FrameKind::EcContext),
-                _ => self.starts_mid_frame |= in_parent,
+                _ => self.starts_mid_frame |= self.has_parent_codes,
             }
         }
         Ok(())

@@ -58,19 +58,19 @@ impl Decoder {
     }
 }
 
-/// `it`, and the `udf` numbers that mean something to Windows.
+/// `it`, padding, and the `udf` numbers that mean something to Windows.
 fn special(halfword: u16) -> Option<Instruction> {
     let flow = match halfword.to_be_bytes() {
         [0xBF, state] if state & 0xF != 0 => Flow::IfThen(ItBlock(state)),
         [0xDE, 0xFA | 0xFC..=0xFE] | [0xBE, _] => Flow::Breakpoint,
         [0xDE, _] => Flow::Trap,
-        // `movs r0, r0`, which is how zero fill reads.
-        [0, 0] => Flow::Next,
+        // `nop`, `mov r8, r8`, and zero fill, which reads as `movs r0, r0`.
+        [0xBF | 0, 0] | [0x46, 0xC0] => Flow::Next,
         _ => return None,
     };
     Some(Instruction {
         flow,
-        is_padding: matches!(halfword, 0 | 0xDEFE),
+        is_padding: flow == Flow::Next || halfword == 0xDEFE,
         ..Instruction::new(2)
     })
 }
@@ -177,7 +177,9 @@ impl Thumb<'_> {
             ("ldrd", _) => return load(8),
             ("vldr", _) => return load(if self.is_single(0) { 4 } else { 8 }),
             ("bx" | "blx", None) => return Some(Operation::Set(Register::Pc, Sum::offset(to?, 0))),
-            ("cmp", Some(limit)) => return Some(Operation::Compare(to?, limit as u32)),
+            ("cmp", Some(limit)) => {
+                return Some(Operation::Compare(to?, Sum::constant(limit as u64)));
+            }
             ("movt", Some(half)) => return Some(Operation::SetHighHalf(to?, half as u16)),
             ("adr", Some(offset)) => Sum::offset(Register::Pc, offset),
             ("mov" | "movs" | "movw", Some(value)) => Sum::constant(value as u32 as u64),

@@ -145,7 +145,10 @@ fn with_immediate(word: Word, place: Place) -> Option<Instruction> {
             let (from, to) = (word.int_or_sp(5), word.destination(word.bit(29)));
             let value = word.field(10, 12) << (12 * word.field(22, 1));
             let operation = match opcode {
-                0b11 if to.is_none() => Operation::Compare(from, value),
+                0b11 if to.is_none() => Operation::Compare(from, Sum::constant(value.into())),
+                0b01 if to.is_none() => {
+                    Operation::Compare(from, Sum::constant(value.wrapping_neg().into()))
+                }
                 0b10 | 0b11 => assigning(to, Some(Sum::offset(from, -i64::from(value)))),
                 _ => assigning(to, Some(Sum::offset(from, value.into()))),
             };
@@ -155,11 +158,15 @@ fn with_immediate(word: Word, place: Place) -> Option<Instruction> {
             let writes = set([word.destination(opcode == 3), flags_if(opcode == 3)]);
             (set([from]), writes, Operation::Other)
         }
-        5 => (
-            set([to.filter(|_| opcode == 3)]),
-            set([to]),
-            Operation::Other,
-        ),
+        5 => {
+            let value = u64::from(word.field(5, 16)) << (16 * word.field(21, 2));
+            let constant = (opcode == 2).then_some(Sum::constant(value));
+            (
+                set([to.filter(|_| opcode == 3)]),
+                set([to]),
+                assigning(to, constant),
+            )
+        }
         6 => {
             let extends = word.field(16, 6) == 0 && opcode != 1;
             let copy = from.filter(|_| extends).map(|from| Sum::offset(from, 0));
@@ -195,12 +202,24 @@ fn with_registers(word: Word) -> Option<Instruction> {
         instruction = computing(set([first, second]), set([to, sets_flags]));
         let operands = first.zip(second).filter(|_| word.field(22, 2) == 0);
         let sum = operands.map(|(base, index)| Sum::indexed(base, index, shift as u8));
-        instruction.operation = assigning(to, sum.filter(|_| !word.bit(30)));
+        instruction.operation = match operands {
+            Some((first, second)) if to.is_none() && word.bit(30) && shift == 0 => {
+                Operation::Compare(first, Sum::offset(second, 0))
+            }
+            _ => assigning(to, sum.filter(|_| !word.bit(30))),
+        };
     } else if word.matches(0x1FE0_FC00, 0x1A00_0000) {
         instruction = computing(set([first, second, flags]), set([to, sets_flags]));
     } else if word.matches(0x3FE0_0410, 0x3A40_0000) {
         let second = second.filter(|_| !word.bit(11));
         instruction = computing(set([first, second, flags]), set([flags]));
+        if let Some(first) = first.filter(|_| word.bit(30)) {
+            let with = second.map_or(Sum::constant(word.field(16, 5).into()), |r| {
+                Sum::offset(r, 0)
+            });
+            let (condition, otherwise) = (Condition(word.field(12, 4) as u8), word.0 << 28);
+            instruction.operation = Operation::CompareIf(first, with, condition, otherwise);
+        }
     } else if word.matches(0x3FE0_0800, 0x1A80_0000) {
         instruction.reads |= Register::Flags;
         instruction.flow = Flow::Select(Condition(word.field(12, 4) as u8));
@@ -257,7 +276,7 @@ fn exception(word: Word) -> Instruction {
     Instruction {
         flow,
         execution: Execution::Junk,
-        is_padding: flow == Flow::Breakpoint,
+        is_padding: flow != Flow::Next,
         ..Instruction::new(4)
     }
 }

@@ -46,13 +46,18 @@ impl Condition {
             .find(|&other| self.holds(arch, other) != self.holds(arch, flags))
     }
 
-    /// How many values a register can have, if this holds after comparing it with `limit`.
-    pub fn bound(self, limit: u32) -> Option<u32> {
-        const LOWER: u8 = 3;
-        const LOWER_OR_SAME: u8 = 9;
-        match self.0 {
-            LOWER => Some(limit),
-            LOWER_OR_SAME => limit.checked_add(1),
+    /// The lowest and highest value of a register, if this holds after comparing it with `limit`.
+    pub fn range(self, limit: i64) -> Option<(Option<i64>, Option<i64>)> {
+        const NAMES: [&str; 14] = [
+            "eq", "ne", "hs", "lo", "mi", "pl", "vs", "vc", "hi", "ls", "ge", "lt", "gt", "le",
+        ];
+        match (*NAMES.get(usize::from(self.0))?, limit) {
+            ("lo", 0..) => Some((Some(0), Some(limit - 1))),
+            ("ls", 0..) => Some((Some(0), Some(limit))),
+            ("ge", _) => Some((Some(limit), None)),
+            ("gt", _) => Some((Some(limit + 1), None)),
+            ("le", _) => Some((None, Some(limit))),
+            ("lt", _) => Some((None, Some(limit - 1))),
             _ => None,
         }
     }

@@ -60,7 +60,10 @@ pub(super) enum Operation {
     /// ARM's `movt`.
     SetHighHalf(Register, u16),
     Load(Register, Access),
-    Compare(Register, u32),
+    /// With a register or a constant.
+    Compare(Register, Sum),
+    /// ARM64's `ccmp`, with the flags that it gives if its condition fails.
+    CompareIf(Register, Sum, Condition, u32),
     /// Thumb's `tbb` and `tbh`.
     TableBranch(Access),
 }

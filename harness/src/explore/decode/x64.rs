@@ -198,7 +198,7 @@ fn operation(raw: &Raw) -> Option<Operation> {
     let to = register_operand(raw, 0)?;
     let sum = match (raw.mnemonic(), raw.try_immediate(1).ok()) {
         (M::Mov | M::Movzx | M::Movsx | M::Movsxd, _) => return assignment(raw, to, 1),
-        (M::Cmp, limit) => return Some(Operation::Compare(to, limit?.try_into().ok()?)),
+        (M::Cmp, limit) => return Some(Operation::Compare(to, Sum::constant(limit?))),
         (M::Lea, _) => address(raw)?,
         (M::Add, Some(value)) => Sum::offset(to, value as i64),
         (M::Sub, Some(value)) => Sum::offset(to, value.wrapping_neg() as i64),
@@ -208,16 +208,17 @@ fn operation(raw: &Raw) -> Option<Operation> {
             shift: shift as u8,
             ..Sum::default()
         },
-        _ if is_vector_move(raw)
-            || raw.op1_kind() == OpKind::Memory
-                && raw.is_ip_rel_memory_operand()
-                && matches!(to, Register::Quad(_)) =>
-        {
+        _ if is_vector_move(raw) || loads_vector_literal(raw, to) => {
             return assignment(raw, to, 1);
         }
         _ => return None,
     };
     Some(Operation::Set(to, sum))
+}
+
+fn loads_vector_literal(raw: &Raw, to: Register) -> bool {
+    let is_literal = raw.op1_kind() == OpKind::Memory && raw.is_ip_rel_memory_operand();
+    is_literal && matches!(to, Register::Quad(_))
 }
 
 fn is_vector_move(raw: &Raw) -> bool {
@@ -279,5 +280,5 @@ fn execution(raw: &Raw) -> Execution {
 }
 
 fn is_padding(raw: &Raw) -> bool {
-    matches!(raw.mnemonic(), M::Nop | M::Int3)
+    matches!(raw.mnemonic(), M::Nop | M::Int3 | M::Ud2)
 }

@@ -99,10 +99,11 @@ impl Run<'_, '_> {
     /// Brings a computed SP back to the stack if junk took it away, and says whether it did.
     fn settle_sp(&mut self, before: u64) -> bool {
         let (instruction, origins) = (&self.instruction, &self.path.origins);
-        if !origins.is_made_up(instruction) {
+        let sp = self.path.registers.sp;
+        // A constant size can be absurd too: it is how `alloca` makes an overflow fault.
+        if !origins.is_made_up(instruction) && self.trace.stack.range.contains(&sp) {
             return false;
         }
-        let sp = self.path.registers.sp;
         let is_allocation = origins.is_from_sp(instruction) || self.path.has_probed;
         let is_believable = if is_allocation {
             (1..=LARGEST_MADE_UP_ALLOCATION).contains(&before.wrapping_sub(sp))
@@ -190,10 +191,11 @@ impl Run<'_, '_> {
         let words = [address, address + size as u64 - 1].map(|at| at & !(word_size - 1));
         let sources = store.map_or(RegisterSet::EMPTY, |store| store.sources);
         let is_exact = store.is_some_and(|store| path.origins.is_exact(&store));
-        if !is_exact && words.iter().any(|word| self.guarded.contains(word)) {
+        let saves = (sources & self.frames[path.frame].kept) - path.changed;
+        let is_trusted = is_exact || !saves.is_empty();
+        if !is_trusted && words.iter().any(|word| self.guarded.contains(word)) {
             return;
         }
-        let saves = (sources & self.frames[path.frame].kept) - path.changed;
         if !saves.is_empty() || path.origins.holds_stack_address(sources) {
             self.guarded.insert(words[0]);
         }

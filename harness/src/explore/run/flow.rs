@@ -45,6 +45,11 @@ impl Run<'_, '_> {
         if is_new && is_judged && !self.unit.triggers.is_empty() {
             self.raise(rva);
         }
+        let ends_entry = self.instruction.end(rva) >= self.stretch.range.end;
+        let is_dead_tail = ends_entry && self.survey.dead_tails.contains(&rva);
+        if is_dead_tail && self.instruction.flow == Flow::Next {
+            return Next::End;
+        }
         let condition = self.path.block.condition();
         if condition.is_some_and(|condition| !self.holds(condition)) {
             return self.skip();

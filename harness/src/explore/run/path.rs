@@ -131,7 +131,7 @@ impl Origins {
             && store.address.index.is_none_or(is_constant)
     }
 
-    /// Those of `registers` that are SP plus a constant.
+    /// The frame registers that are SP plus a constant.
     pub fn frame_pointers(&self, arch: Arch) -> RegisterSet {
         self.exact & frame_registers(arch)
     }

@@ -164,8 +164,14 @@ impl Callees {
         let mut decoder = Decoder::new(atlas.module);
         for (_, call) in calls.iter().filter(|(_, call)| !call.is_tail) {
             let member = call.target.and_then(|target| members.get(&target));
-            if let Some((member, by)) = member.and_then(|m| Some((m, sp_moved_by(atlas, m)?))) {
-                self.add_unless_stated(member.start, Callee::moving_sp(arch, by));
+            if let Some(&&Member {
+                start,
+                moves_sp: Some(by),
+                ..
+            }) = member
+                && atlas.is_local(start)
+            {
+                self.add_unless_stated(start, Callee::moving_sp(arch, by));
             } else if is_followed_by_allocation(arch, &mut decoder, call) {
                 match call.target {
                     Some(target) => self.add_unless_stated(target, Callee::probe(arch)),
@@ -244,7 +250,7 @@ impl Callees {
         for member in families.iter().map(|family| &family.members[0]) {
             if let [call] = member.calls[..]
                 && call.is_tail
-                && member.returns.is_empty()
+                && !member.has_return
                 && let Some(&callee) = call.target.and_then(|target| self.by_start.get(&target))
             {
                 self.by_start.entry(member.start).or_insert(callee);
@@ -263,17 +269,6 @@ fn settle(calls: &[(u32, &Call)], mut update: impl FnMut(u32, &Call) -> Option<b
             return;
         }
     }
-}
-
-/// The cookie routines keep their return address in lr, and all their returns move SP alike.
-fn sp_moved_by(atlas: &Atlas<'_>, member: &Member) -> Option<i32> {
-    let arch = atlas.module.arch;
-    let by = (*member.returns.first()?).filter(|&by| by != 0)?;
-    let is_helper = member.returns.iter().all(|&other| other == Some(by))
-        && !member.writes.contains(arch.link_register()?)
-        && member.calls.iter().all(|call| call.is_tail)
-        && atlas.is_local(member.start);
-    is_helper.then_some(by)
 }
 
 fn is_followed_by_allocation(arch: Arch, decoder: &mut Decoder<'_>, call: &Call) -> bool {

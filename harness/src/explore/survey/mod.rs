@@ -4,7 +4,9 @@
 //! A mistake here can leave code unreached, which is counted, or force a path that cannot happen.
 //! It cannot make a wrong table pass.
 
+mod bounds;
 mod callees;
+mod endless;
 mod tables;
 mod units;
 mod values;
@@ -61,6 +63,7 @@ impl<'a> Atlas<'a> {
         let pointers = pointers.filter_map(|&slot| code_rva(module, pointer_at(module, slot)?));
         let mut pointer_targets: Vec<u32> = pointers.collect();
         pointer_targets.sort_unstable();
+        pointer_targets.dedup();
         Self {
             module,
             catches: catches.map(|pad| pad.target).collect(),
@@ -153,7 +156,8 @@ fn find_families(atlas: &Atlas<'_>) -> (Vec<Family>, Starts) {
                 .filter_map(|call| call.target)
             {
                 starts.certain.insert(target);
-                if atlas.module.is_executable(target) && starts.all.insert(target) {
+                let is_stub = atlas.module.fragments.binary_search(&target).is_ok();
+                if atlas.module.is_executable(target) && !is_stub && starts.all.insert(target) {
                     waiting.insert(target);
                 }
             }
@@ -206,7 +210,13 @@ pub(crate) struct Survey<'a> {
     pub(super) jumps: FxHashMap<u32, Vec<u32>>,
     /// The calls that are not ordinary, by site, each with its target if that is known.
     pub(super) calls: FxHashMap<u32, (Callee, Option<u32>)>,
+    /// The calls that do not return, by site.
     pub(super) dead_ends: FxHashSet<u32>,
+    /// Those of them that only their callee shows to be so, each with that callee.
+    pub(super) endless: Vec<(u32, u32)>,
+    /// The last instructions of entries that control does not run off.
+    pub(super) dead_tails: FxHashSet<u32>,
+    /// The breakpoints that control goes on after.
     pub(super) resumed: FxHashSet<u32>,
     /// What instructions read from the image, in order.
     pub(super) data: Vec<Range<u32>>,
@@ -216,7 +226,8 @@ pub(crate) struct Survey<'a> {
 impl<'a> Survey<'a> {
     pub(crate) fn new(module: &'a Module) -> Self {
         let atlas = Atlas::new(module);
-        let (families, starts) = find_families(&atlas);
+        let (mut families, starts) = find_families(&atlas);
+        let endless = endless::cut_off(&atlas, &mut families);
         let callees = Callees::find(&atlas, &families);
         let units = units::divide(&atlas, &families, &callees);
         let mut owners = vec![0; atlas.pieces.len()];
@@ -233,6 +244,8 @@ impl<'a> Survey<'a> {
             jumps: FxHashMap::default(),
             calls: FxHashMap::default(),
             dead_ends: FxHashSet::default(),
+            endless,
+            dead_tails: FxHashSet::default(),
             resumed: FxHashSet::default(),
             data: Vec::new(),
             callees,
@@ -255,6 +268,7 @@ impl<'a> Survey<'a> {
         self.data.extend(family.data);
         self.jumps.extend(family.jumps);
         self.dead_ends.extend(family.dead_ends);
+        self.dead_tails.extend(family.dead_tails);
         self.resumed.extend(family.resumed);
     }
 

@@ -6,13 +6,20 @@
 
 use std::{ops::Range, sync::OnceLock};
 
+use winunwind_model::Arch;
+
 use super::{
     Atlas,
-    values::{Index, Table, Value, Values, code_rva},
+    values::{Index, Table, Value, Values},
 };
-use crate::explore::decode::{Decoder, Operation};
+use crate::{
+    binary::Module,
+    explore::decode::{Decoder, Instruction, Operation, Sum},
+};
 
 const MOST_ROWS: u32 = 1 << 16;
+/// MSVC folds a switch's lowest case into the table's address, so its first rows may be none.
+const MOST_UNUSED_ROWS: u32 = 16;
 
 #[derive(Debug, Default)]
 pub(super) struct Destinations {
@@ -49,38 +56,57 @@ pub(super) fn destinations(atlas: &Atlas<'_>, site: u32, value: Value) -> Destin
     found
 }
 
+/// An indirect jump that no table explains may go to any label of its entry that a pointer holds.
+pub(super) fn labels(atlas: &Atlas<'_>, site: u32) -> Vec<u32> {
+    let entry = atlas
+        .pieces
+        .at(site)
+        .map_or(0..0, |piece| piece.range.clone());
+    let all = &atlas.pointer_targets;
+    let inside = &all[all.partition_point(|&target| target <= entry.start)..];
+    inside
+        .iter()
+        .copied()
+        .take_while(|&target| target < entry.end)
+        .collect()
+}
+
 fn read_table(atlas: &Atlas<'_>, site: u32, table: Table) -> Destinations {
     let module = atlas.module;
+    let is_inline = module.is_executable(table.rva);
     let mut limit = atlas.references.first_after(atlas, table.rva);
     let own_end = atlas.pieces.stretch_at(site).range.end;
-    let (mut targets, mut end) = (Vec::new(), table.rva);
+    // MSVC puts a function's tables after all its code.
+    let is_before_table = |target: u32| is_inline && (site..table.rva).contains(&target);
+    let (mut targets, mut rows) = (Vec::new(), table.rva..table.rva);
     for index in 0..table.count.unwrap_or(MOST_ROWS).min(MOST_ROWS) {
-        let target = table.row(module, index).and_then(|row| match table.origin {
-            Some(origin) => {
-                let rva = origin.wrapping_add((row << table.shift) as u32);
-                Some(rva & !(module.arch.thumb_bit() as u32))
-            }
-            None => code_rva(module, row),
-        });
-        let row_end = end.saturating_add(table.row_size.into());
-        match target.filter(|_| row_end <= limit) {
-            Some(target) if (table.rva..row_end).contains(&target) => break,
-            Some(target) if is_in_function(atlas, site, target) => {
-                // A table among the code ends where the first of its cases starts.
-                if target > table.rva {
-                    limit = limit.min(target);
-                }
-                targets.push(target);
-            }
-            // LLVM sends the cases that cannot happen to an empty block at the end.
-            Some(target) if target == own_end => {}
-            _ => break,
+        let row_end = rows.end.saturating_add(table.row_size.into());
+        let Some(target) = table.target(module, index).filter(|_| row_end <= limit) else {
+            break;
+        };
+        let follows_table = is_inline && target >= table.rva;
+        let may_follow = table.count.is_some() || targets.first().is_none_or(|&t| t > table.rva);
+        let is_case = !follows_table || target >= row_end && may_follow;
+        if is_before_table(target) || is_case && is_in_function(atlas, site, target) {
+            // A table before its cases ends where the first of them starts.
+            limit = if follows_table {
+                limit.min(target)
+            } else {
+                limit
+            };
+            targets.push(target);
+        } else if target == own_end || is_inline && target == table.rva {
+            // The cases that cannot happen lead to an empty block at the end, or nowhere.
+        } else if is_inline && targets.is_empty() && index < MOST_UNUSED_ROWS {
+            rows.start = row_end;
+        } else {
+            break;
         }
-        end = row_end;
+        rows.end = row_end;
     }
     Destinations {
+        table: if targets.is_empty() { 0..0 } else { rows },
         targets,
-        table: table.rva..end,
     }
 }
 
@@ -93,7 +119,7 @@ fn is_in_function(atlas: &Atlas<'_>, site: u32, target: u32) -> bool {
             (Some(from), Some(to)) if from.is_chained || to.is_chained => {
                 !to.is_chained && to.starts_mid_frame
             }
-            (Some(from), Some(to)) => to.starts_mid_frame || from.starts_mid_frame,
+            (Some(from), Some(to)) => to.is_fragment() || from.is_fragment(),
             (None, None) => atlas.pieces.stretch_at(site).range.contains(&target),
             (_, _) => site.abs_diff(target) < NEARBY,
         }
@@ -102,7 +128,7 @@ fn is_in_function(atlas: &Atlas<'_>, site: u32, target: u32) -> bool {
 /// ARM64 leaves the frameless parts of a function without an entry, beside the parts with one.
 const NEARBY: u32 = 0x1000;
 
-/// Every address that the code under table entries computes, or that a pointer holds, in order.
+/// Every address that the code names, or that a pointer holds, in order.
 /// It takes a pass over all that code, so it is made when first needed.
 #[derive(Debug, Default)]
 pub(super) struct References(OnceLock<Vec<u32>>);
@@ -148,20 +174,35 @@ fn sweep(atlas: &Atlas<'_>, decoder: &mut Decoder<'_>, code: Range<u32>, found: 
             rva = rva.saturating_add(decoder.alignment());
             continue;
         };
-        let (computed, sum) = match instruction.operation {
-            Operation::Load(_, access) => (values.sum(module, access.address), access.address),
-            Operation::Set(_, sum) => (values.sum(module, sum), sum),
-            _ => (Value::LowHalf(0), Default::default()),
-        };
-        let value = values.apply(module, rva, &instruction);
-        // ARM64's `adrp` names a page, and only the instruction after it an address.
-        let is_page =
-            |rva: u32| sum.is_constant() && instruction.length == 4 && rva.is_multiple_of(0x1000);
-        match (computed, value) {
-            (Value::Address(rva), _) | (_, Value::Address(rva)) if !is_page(rva) => found.push(rva),
-            (_, Value::Row(table)) => found.push(table.rva),
-            _ => {}
-        }
+        found.extend(reference(module, &mut values, rva, &instruction));
         rva = instruction.end(rva);
+    }
+}
+
+/// The address that `instruction` names: by itself, or as an offset from ARM64's `adrp` or from the
+/// image's base. What other registers held may be from another path.
+fn reference(
+    module: &Module,
+    values: &mut Values,
+    rva: u32,
+    instruction: &Instruction,
+) -> Option<u32> {
+    let is_page = |value| matches!(value, Value::Address(rva) if rva.is_multiple_of(0x1000));
+    let is_direct = |sum: Sum| sum.base.is_none_or(|base| is_page(values.get(base)));
+    let (is_direct, read) = match instruction.operation {
+        Operation::Load(_, access) => (
+            is_direct(access.address),
+            Some(values.address(module, access)),
+        ),
+        Operation::Set(_, sum) => (is_direct(sum), None),
+        operation => (matches!(operation, Operation::SetHighHalf(..)), None),
+    };
+    let value = values.apply(module, rva, instruction);
+    let is_adrp = module.arch == Arch::Arm64 && instruction.reads.is_empty() && is_page(value);
+    match read.unwrap_or(value) {
+        _ if !is_direct || is_adrp => None,
+        Value::Address(rva) => Some(rva),
+        Value::Indexed(index) => index.origin,
+        Value::Row(_) => None,
     }
 }

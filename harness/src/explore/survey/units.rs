@@ -207,13 +207,12 @@ fn guarded_sites(pad: &Pad, calls: &[(u32, u32)]) -> Vec<u32> {
     let sites = pad.guarded.iter().flat_map(within).map(|&(_, site)| site);
     let mut sites: Vec<u32> = sites.take(STATES_PER_PAD).collect();
     if sites.is_empty() {
-        // LLVM counts its ranges from the byte after a label.
-        let starts = pad
-            .guarded
-            .iter()
-            .take(STATES_PER_PAD)
-            .map(|range| range.start);
-        sites.extend(starts.flat_map(|start| [start, start.wrapping_sub(1)]));
+        sites.extend(
+            pad.guarded
+                .iter()
+                .take(STATES_PER_PAD)
+                .map(|range| range.start),
+        );
     }
     sites
 }

@@ -1,8 +1,9 @@
 //! What registers are known to hold without running: addresses, bounded indexes, and what was
 //! loaded from a table. That is enough to find the table behind an indirect jump.
 
-use winunwind_model::{Register, RegisterSet};
+use winunwind_model::{Arch, Register, RegisterSet};
 
+use super::bounds::Bounds;
 use crate::{
     binary::Module,
     explore::decode::{Access, Condition, Instruction, Operation, Sum},
@@ -11,8 +12,6 @@ use crate::{
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Value {
     Address(u32),
-    /// The result of ARM's `movw`, which a `movt` may make an address of.
-    LowHalf(u16),
     /// `origin + (i << shift)`, for some `i` below `count`.
     Indexed(Index),
     Row(Table),
@@ -38,6 +37,14 @@ pub(super) struct Table {
 }
 
 impl Table {
+    /// Where a row leads. One that leads far from the image gives an RVA that is in no code.
+    pub fn target(&self, module: &Module, index: u32) -> Option<u32> {
+        let row = self.row(module, index)?;
+        let relative = |origin: u32| origin.wrapping_add((row << self.shift) as u32);
+        let rva = self.origin.map(relative).or(rva_of(module, row));
+        Some(rva.unwrap_or(u32::MAX) & !(module.arch.thumb_bit() as u32))
+    }
+
     pub fn row(&self, module: &Module, index: u32) -> Option<u64> {
         let size = usize::from(self.row_size);
         let at = self.rva as usize + index as usize * size;
@@ -75,60 +82,38 @@ fn rva_of(module: &Module, address: u64) -> Option<u32> {
 pub(super) struct Values {
     /// Few registers are known at a time, and each branch copies them.
     known: Vec<(Register, Value)>,
-    /// The register that the flags describe, and what it was compared with.
-    comparison: Option<(Register, u32)>,
+    bounds: Bounds,
 }
 
 impl Values {
     pub fn get(&self, register: Register) -> Value {
         let found = self.known.iter().find(|(known, _)| *known == register);
-        found.map_or(UNKNOWN, |&(_, value)| value)
+        found.map_or_else(|| below(self.bounds.count(register)), |&(_, value)| value)
     }
 
-    pub fn forget(&mut self, registers: RegisterSet) {
-        self.known.retain(|&(known, _)| !registers.contains(known));
-        let holds = |&(compared, _): &(Register, u32)| {
-            !registers.contains(compared) && !registers.contains(Register::Flags)
-        };
-        self.comparison = self.comparison.filter(holds);
-    }
-
-    /// A callee may keep a volatile register, and only a caller that knows so would use it again.
-    pub fn pass_call(&mut self) {
-        self.forget(RegisterSet::of(Register::Int(0)) | Register::Flags);
-    }
-
-    fn set(&mut self, register: Register, value: Value) {
-        if value != UNKNOWN && matches!(register, Register::Int(_)) {
-            self.known.push((register, value));
-        }
+    /// A callee may keep a volatile register, and only a caller that knows so would use an address
+    /// in one again.
+    pub fn pass_call(&mut self, arch: Arch) {
+        self.known.retain(|&(known, _)| known != Register::Int(0));
+        self.bounds.forget(arch.volatile() | Register::Flags);
     }
 
     /// Takes in that `condition` holds.
     pub fn assume(&mut self, condition: Option<Condition>) {
-        if let (Some((register, limit)), Some(condition)) = (self.comparison, condition)
-            && let Some(count) = condition.bound(limit)
-        {
-            self.known.retain(|&(known, _)| known != register);
-            let index = Index {
-                count: Some(count),
-                ..Index::default()
-            };
-            self.set(register, Value::Indexed(index));
+        let compared = condition.and_then(|condition| self.bounds.assume(condition));
+        if compared.is_some_and(|register| self.bounds.count(register).is_some()) {
+            self.known.retain(|&(known, _)| Some(known) != compared);
         }
     }
 
     /// Takes in what `instruction`, at `rva`, does, and gives the value that it computes.
     pub fn apply(&mut self, module: &Module, rva: u32, instruction: &Instruction) -> Value {
         let (to, value) = match instruction.operation {
-            Operation::Other | Operation::Compare(..) => (Register::Pc, UNKNOWN),
             Operation::Set(to, sum) => (to, self.sum(module, sum)),
-            Operation::SetHighHalf(to, high) => match self.get(to) {
-                Value::LowHalf(low) => {
-                    (to, constant(module, u64::from(high) << 16 | u64::from(low)))
-                }
-                _ => (to, UNKNOWN),
-            },
+            Operation::SetHighHalf(to, high) => {
+                let whole = |low| constant(module, u64::from(high) << 16 | u64::from(low as u16));
+                (to, self.bounds.constant(to).map_or(UNKNOWN, whole))
+            }
             Operation::Load(to, access) => (to, self.load(module, access)),
             Operation::TableBranch(access) => {
                 let offset = shifted(self.load(module, access), 1);
@@ -137,18 +122,36 @@ impl Values {
                     add(Value::Address(rva.wrapping_add(4)), offset),
                 )
             }
+            _ => (Register::Pc, UNKNOWN),
         };
-        self.forget(instruction.writes);
-        self.set(to, value);
-        if let Operation::Compare(register, limit) = instruction.operation {
-            self.comparison = Some((register, limit));
+        self.bounds.apply(instruction);
+        self.known
+            .retain(|&(known, _)| !instruction.writes.contains(known));
+        let is_plain =
+            matches!(value, Value::Indexed(index) if index.origin.is_none() && index.shift == 0);
+        if !is_plain && matches!(to, Register::Int(_)) {
+            self.known.push((to, value));
         }
         value
     }
 
-    pub fn sum(&self, module: &Module, sum: Sum) -> Value {
-        let base = sum.base.map(|base| self.get(base));
-        let index = sum.index.map(|index| shifted(self.get(index), sum.shift));
+    fn sum(&self, module: &Module, sum: Sum) -> Value {
+        Self::sum_of(module, sum, |register| self.get(register))
+    }
+
+    /// MSVC reaches a sparse switch's jump table through a table of bytes, so a row can be an index.
+    pub fn address(&self, module: &Module, access: Access) -> Value {
+        Self::sum_of(module, access.address, |register| {
+            match self.get(register) {
+                Value::Row(table) => as_index(module, table),
+                value => value,
+            }
+        })
+    }
+
+    fn sum_of(module: &Module, sum: Sum, get: impl Fn(Register) -> Value) -> Value {
+        let base = sum.base.map(&get);
+        let index = sum.index.map(|index| shifted(get(index), sum.shift));
         let variable = match (base, index) {
             (None, None) => return constant(module, sum.constant),
             (Some(base), Some(index)) => add(base, index),
@@ -170,16 +173,6 @@ impl Values {
     }
 
     fn load(&self, module: &Module, access: Access) -> Value {
-        let sum = access.address;
-        let mut values = None;
-        // MSVC reaches a sparse switch's jump table through a table of bytes.
-        if let Some(index) = sum.index
-            && let Value::Row(table) = self.get(index)
-        {
-            let copy = values.insert(self.clone());
-            copy.forget(index.into());
-            copy.set(index, as_index(module, table));
-        }
         let table = |rva, count| Table {
             rva,
             count,
@@ -188,7 +181,7 @@ impl Values {
             shift: 0,
             origin: None,
         };
-        match values.as_ref().unwrap_or(self).sum(module, sum) {
+        match self.address(module, access) {
             _ if !matches!(access.size, 1 | 2 | 4 | 8) => UNKNOWN,
             Value::Address(slot) if usize::from(access.size) == module.arch.pointer_size() => {
                 let is_fixed = module.is_read_only(slot) || module.imports.contains_key(&slot);
@@ -206,14 +199,19 @@ impl Values {
 }
 
 fn constant(module: &Module, value: u64) -> Value {
-    let near = |&rva: &u32| {
+    let is_known = |&rva: &u32| {
         (rva as usize) < module.bytes().len() || module.externals.contains_key(&(rva & !1))
     };
-    match (rva_of(module, value).filter(near), u16::try_from(value)) {
-        (Some(rva), _) => Value::Address(rva),
-        (None, Ok(low)) if module.arch.pointer_size() == 4 => Value::LowHalf(low),
-        _ => UNKNOWN,
-    }
+    rva_of(module, value)
+        .filter(is_known)
+        .map_or(UNKNOWN, Value::Address)
+}
+
+fn below(count: Option<u32>) -> Value {
+    Value::Indexed(Index {
+        count,
+        ..Index::default()
+    })
 }
 
 fn as_index(module: &Module, table: Table) -> Value {
@@ -222,10 +220,7 @@ fn as_index(module: &Module, table: Table) -> Value {
     let count = highest
         .max()
         .and_then(|row| u32::try_from(row).ok()?.checked_add(1));
-    Value::Indexed(Index {
-        count,
-        ..Index::default()
-    })
+    below(count)
 }
 
 fn shifted(value: Value, by: u8) -> Value {
@@ -254,7 +249,6 @@ fn add(first: Value, second: Value) -> Value {
         Value::Indexed(index) if index.origin.is_none() => {
             Value::Indexed(Index { origin, ..index })
         }
-        Value::LowHalf(_) => add(Value::Address(rva), UNKNOWN),
         _ => UNKNOWN,
     }
 }

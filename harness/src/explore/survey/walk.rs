@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use rustc_hash::FxHashSet;
-use winunwind_model::{Arch, Register, RegisterSet};
+use winunwind_model::{Register, RegisterSet};
 
 use super::{
     Atlas, tables,
@@ -12,8 +12,11 @@ use super::{
 use crate::explore::{
     decode::{Condition, Decoder, Flow, Instruction, ItBlock, Operation},
     handlers::{Pad, PadKind},
-    pieces::Stretch,
+    pieces::{Piece, Stretch},
 };
+
+/// In instructions.
+const LONGEST_PADDING: usize = 256;
 
 /// A function, with the funclets that are checked from its states.
 #[derive(Debug, Default)]
@@ -27,8 +30,12 @@ pub(super) struct Family {
     pub jumps: Vec<(u32, Vec<u32>)>,
     /// What its code reads from the image: tables and literals.
     pub data: Vec<Range<u32>>,
+    /// Where jumps and exceptions lead.
+    pub joins: FxHashSet<u32>,
     /// Calls that nothing of the function follows.
     pub dead_ends: Vec<u32>,
+    /// The last instructions of entries that control does not really run off.
+    pub dead_tails: Vec<u32>,
     /// Breakpoints that are the only way to the code after them.
     pub resumed: Vec<u32>,
     /// What looked like the starts of other functions, until it fell or jumped into them.
@@ -44,8 +51,9 @@ pub(super) struct Member {
     /// The registers that it computes with before writing them.
     pub takes: RegisterSet,
     pub calls: Vec<Call>,
-    /// How far SP has moved at each return, where that is known.
-    pub returns: Vec<Option<i32>>,
+    pub has_return: bool,
+    /// It can return with SP moved by this much, without lr ever having changed.
+    pub moves_sp: Option<i32>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -67,6 +75,8 @@ struct State {
     written: RegisterSet,
     /// SP, counted from where it was at the entry.
     sp: Option<i32>,
+    /// Only padding has run since a call.
+    is_after_call: bool,
     /// The IT block, and the condition that is taken to fail in it.
     block: (ItBlock, Option<Condition>),
 }
@@ -78,8 +88,11 @@ pub(super) struct Walker<'a> {
     visited: Vec<u64>,
     visited_words: Vec<u32>,
     pending: Vec<State>,
-    /// The states after breakpoints, which are tried last, each with its breakpoint.
-    postponed: Vec<(u32, State)>,
+    /// These wait, so that the code that they join is seen with all that is known there.
+    landings: Vec<State>,
+    /// Each with the state after it.
+    breakpoints: Vec<(u32, State)>,
+    data_starts: FxHashSet<u32>,
     stretch: Stretch,
     seen_pieces: FxHashSet<usize>,
     seen_handlers: FxHashSet<usize>,
@@ -104,7 +117,9 @@ impl<'a> Walker<'a> {
             visited: vec![0; atlas.module.bytes().len().div_ceil(64)],
             visited_words: Vec::new(),
             pending: Vec::new(),
-            postponed: Vec::new(),
+            landings: Vec::new(),
+            breakpoints: Vec::new(),
+            data_starts: FxHashSet::default(),
             stretch: Stretch::default(),
             seen_pieces: FxHashSet::default(),
             seen_handlers: FxHashSet::default(),
@@ -114,19 +129,38 @@ impl<'a> Walker<'a> {
 
     pub fn walk(&mut self, start: u32, starts: &mut Starts) -> Family {
         self.add_member(start);
-        while let Some(mut state) = self.pending.pop().or_else(|| self.resume()) {
+        while let Some(mut state) = self.next_state() {
             while self.step(&mut state, starts) {}
         }
+        self.align_guards();
         for word in self.visited_words.drain(..) {
             self.visited[word as usize] = 0;
         }
         self.stretch = Stretch::default();
         self.seen_handlers = FxHashSet::default();
+        self.data_starts = FxHashSet::default();
         self.family
             .pieces
             .extend(std::mem::take(&mut self.seen_pieces));
         self.family.pieces.sort_unstable();
         std::mem::take(&mut self.family)
+    }
+
+    fn next_state(&mut self) -> Option<State> {
+        let waiting = self.pending.pop().or_else(|| self.landings.pop());
+        waiting.or_else(|| self.resume())
+    }
+
+    /// LLVM counts a guarded range from the byte after its first instruction's start.
+    fn align_guards(&mut self) {
+        let mut pads = std::mem::take(&mut self.family.pads);
+        for range in pads.iter_mut().flat_map(|pad| &mut pad.guarded) {
+            let before = range.start.saturating_sub(1);
+            if !self.is_visited(range.start) && self.is_visited(before) {
+                range.start = before;
+            }
+        }
+        self.family.pads = pads;
     }
 
     fn add_member(&mut self, start: u32) {
@@ -144,38 +178,41 @@ impl<'a> Walker<'a> {
 
     /// Goes on at a landing pad or a continuation, with a frame of which nothing is known.
     fn land(&mut self, rva: u32) {
-        let state = State {
+        self.family.joins.insert(rva);
+        self.landings.push(State {
             rva,
             saved: RegisterSet::ALL,
             written: RegisterSet::ALL,
             ..State::default()
-        };
-        // Last, so that the code that it joins has been seen with all that is known there.
-        self.postponed.push((rva, state));
+        });
     }
 
+    /// A breakpoint often stands where control never comes, before unrelated code or data. So it is
+    /// passed only when all else is done, and nothing has led to what follows.
     fn resume(&mut self) -> Option<State> {
         loop {
-            let (breakpoint, state) = self.postponed.pop()?;
-            if breakpoint == state.rva {
-                return Some(state);
-            }
-            let piece = self.atlas.pieces.at(breakpoint);
-            let rest = self
-                .decoder
-                .from(state.rva)
-                .find(|(_, next)| !next.is_padding);
-            if let (Some(piece), Some((rva, _))) = (piece, rest)
-                && piece.range.contains(&rva)
-                && !self.is_visited(rva)
-                && !self.is_visited(state.rva)
-                && !self.is_data(rva)
-                && !self.postponed.iter().any(|(_, other)| other.rva == rva)
+            let (breakpoint, state) = self.breakpoints.pop()?;
+            let entry = self
+                .atlas
+                .pieces
+                .at(breakpoint)
+                .map_or(0..0, |piece| piece.range.clone());
+            if let Some(rva) = self.next_code(state.rva)
+                && entry.contains(&rva)
+                && ![state.rva, rva]
+                    .iter()
+                    .any(|&rva| self.is_visited(rva) || self.is_data(rva))
             {
                 self.family.resumed.push(breakpoint);
                 return Some(state);
             }
         }
+    }
+
+    /// The first instruction from `rva` on that is not padding.
+    fn next_code(&mut self, rva: u32) -> Option<u32> {
+        let mut code = self.decoder.from(rva).take(LONGEST_PADDING);
+        code.find(|(_, next)| !next.is_padding).map(|(rva, _)| rva)
     }
 
     fn is_visited(&self, rva: u32) -> bool {
@@ -184,7 +221,12 @@ impl<'a> Walker<'a> {
     }
 
     fn is_data(&self, rva: u32) -> bool {
-        self.family.data.iter().any(|data| data.contains(&rva))
+        self.data_starts.contains(&rva)
+    }
+
+    fn add_data(&mut self, data: Range<u32>) {
+        self.data_starts.insert(data.start);
+        self.family.data.push(data);
     }
 
     /// Notes that the instruction at `rva` is part of the family.
@@ -240,6 +282,7 @@ impl<'a> Walker<'a> {
         if condition.is_some() && condition == state.block.1 {
             return self.fall(state, next, starts);
         }
+        state.is_after_call &= instruction.is_padding;
         let value = self.take_effect(state, &instruction);
         match instruction.flow {
             Flow::Next | Flow::Select(_) => {}
@@ -273,7 +316,7 @@ impl<'a> Walker<'a> {
             Flow::Breakpoint => {
                 let mut after = state.clone();
                 after.rva = next;
-                self.postponed.insert(0, (rva, after));
+                self.breakpoints.push((rva, after));
                 return false;
             }
             Flow::Trap => return false,
@@ -289,14 +332,14 @@ impl<'a> Walker<'a> {
             .map(|store| store.sources)
             .unwrap_or_default();
         state.saved |= stored - state.written;
-        member.takes |= instruction.reads - stored - state.written;
+        member.takes |= instruction.reads - instruction.writes - stored - state.written;
         member.overwrites |= instruction.writes - state.saved;
         member.writes |= instruction.writes;
         state.written |= instruction.writes;
         state.sp = state.sp.filter(|_| !instruction.computes_sp());
         state.sp = state.sp.and_then(|sp| sp.checked_add(instruction.sp_step));
         if let Operation::Load(_, access) = instruction.operation {
-            let (rva, size) = match state.values.sum(module, access.address) {
+            let (rva, size) = match state.values.address(module, access) {
                 Value::Address(rva) => (rva, Some(access.size.into())),
                 Value::Indexed(Index {
                     origin: Some(rva),
@@ -306,7 +349,7 @@ impl<'a> Walker<'a> {
                 _ => (0, None),
             };
             if let Some(size) = size.filter(|_| module.is_executable(rva)) {
-                self.family.data.push(rva..rva.saturating_add(size));
+                self.add_data(rva..rva.saturating_add(size));
             }
         }
         state.values.apply(module, state.rva, instruction)
@@ -328,8 +371,12 @@ impl<'a> Walker<'a> {
     }
 
     fn fall(&mut self, state: &mut State, next: u32, starts: &Starts) -> bool {
-        let leaves_entry = self.stretch.piece.is_none() || next >= self.stretch.range.end;
-        if leaves_entry && starts.all.contains(&next) {
+        let ends_entry = self.stretch.piece.is_some() && next >= self.stretch.range.end;
+        if ends_entry && self.is_dead_tail(state, next) {
+            self.family.dead_tails.push(state.rva);
+            return false;
+        }
+        if (ends_entry || self.stretch.piece.is_none()) && starts.all.contains(&next) {
             if starts.certain.contains(&next) {
                 return self.jump(state, next, starts);
             }
@@ -337,6 +384,17 @@ impl<'a> Walker<'a> {
         }
         state.rva = next;
         true
+    }
+
+    /// Whether control runs off an entry only because a call before was taken to return: compilers
+    /// leave a `nop`, or a little dead code, after one that does not.
+    fn is_dead_tail(&mut self, state: &State, next: u32) -> bool {
+        let goes_on =
+            |piece: &Piece| piece.is_chained || piece.is_fragment() && !state.is_after_call;
+        let is_trap = |after: Instruction| matches!(after.flow, Flow::Trap | Flow::Breakpoint);
+        let piece = self.atlas.pieces.at(next);
+        !piece.is_some_and(goes_on)
+            && (state.is_after_call || self.decoder.at(next).is_none_or(is_trap))
     }
 
     fn jump(&mut self, state: &mut State, target: u32, starts: &Starts) -> bool {
@@ -349,6 +407,7 @@ impl<'a> Walker<'a> {
         if is_start && target != self.family.members[state.member].start {
             self.family.entered.push(target);
         }
+        self.family.joins.insert(target);
         state.rva = target;
         true
     }
@@ -360,14 +419,18 @@ impl<'a> Walker<'a> {
     }
 
     fn dispatch(&mut self, state: &State, value: Value, starts: &Starts) {
-        let found = tables::destinations(self.atlas, state.rva, value);
+        let mut found = tables::destinations(self.atlas, state.rva, value);
+        let is_tail_call = state.sp == Some(0) && !state.saved.is_empty();
+        if found.targets.is_empty() && !is_tail_call {
+            found.targets = tables::labels(self.atlas, state.rva);
+        }
         if found.targets.is_empty() {
             return self.note_call(state, state.rva, None);
         }
         for &target in &found.targets {
             self.fork(state.clone(), target, starts);
         }
-        self.family.data.push(found.table);
+        self.add_data(found.table);
         self.family.jumps.push((state.rva, found.targets));
     }
 
@@ -378,7 +441,8 @@ impl<'a> Walker<'a> {
             _ => None,
         };
         self.note_call(state, next, target);
-        state.values.pass_call();
+        state.values.pass_call(arch);
+        state.is_after_call = true;
         state.written |= arch.volatile();
         if !self.follows_call(next, starts) {
             self.family.dead_ends.push(state.rva);
@@ -391,22 +455,15 @@ impl<'a> Walker<'a> {
     /// Whether the function goes on at `next`. Only its compiler knew whether the callee returns,
     /// so this goes by what is there.
     fn follows_call(&mut self, next: u32, starts: &Starts) -> bool {
-        let pieces = &self.atlas.pieces;
-        let code = self.decoder.from(next).find(|(_, after)| !after.is_padding);
-        let in_entry = |rva: u32| self.stretch.piece.is_some() && rva < self.stretch.range.end;
-        let is_x64 = self.atlas.module.arch == Arch::X64;
-        match code {
-            Some((rva, _)) if in_entry(rva) => is_x64 || !self.is_data(next),
-            Some((rva, _)) if rva == next && !starts.all.contains(&next) => {
-                pieces.at(next).is_some() || self.stretch.piece.is_none() || self.ends_a_frame(next)
-            }
-            _ => {
-                self.decoder
-                    .at(next)
-                    .is_some_and(|after| after.flow == Flow::Breakpoint)
-                    && in_entry(next)
-            }
+        let entry_end = self.stretch.piece.map(|_| self.stretch.range.end);
+        if entry_end.is_some_and(|end| next < end) {
+            return !self.is_data(next);
         }
+        self.next_code(next) == Some(next)
+            && !starts.all.contains(&next)
+            && (self.atlas.pieces.at(next).is_some()
+                || entry_end.is_none()
+                || self.ends_a_frame(next))
     }
 
     /// Whether the code at `rva` releases stack that it has not taken, as no function's start does.
@@ -429,7 +486,16 @@ impl<'a> Walker<'a> {
 
     fn leave(&mut self, state: &State) {
         let member = &mut self.family.members[state.member];
-        member.returns.push(state.sp);
+        let is_plain = self
+            .atlas
+            .module
+            .arch
+            .link_register()
+            .is_some_and(|lr| !state.written.contains(lr));
+        member.has_return = true;
+        if let Some(by) = state.sp.filter(|&by| by != 0 && is_plain) {
+            member.moves_sp = Some(by);
+        }
         let start = member.start;
         let code_mask = !(self.atlas.module.arch.thumb_bit() as u32);
         if let Value::Address(continuation) = state.values.get(Register::Int(0))
