@@ -6,7 +6,7 @@ use serde::Serialize;
 use winunwind_model::Severity;
 
 use crate::{
-    Bytes, Counts, Finding, Report, Row, Status, Totals,
+    Bytes, Command, Counts, Finding, Report, Row, Status, Totals,
     words::{count, duration, number, percent},
 };
 
@@ -189,7 +189,9 @@ fn matrix(report: &Report) -> Option<String> {
     let cells = || report.coverage.iter().filter(|cell| cell.possible);
     let hit = cells().filter(|cell| cell.count > 0).count() as u64;
     let all = cells().count() as u64;
-    (all > 0).then(|| format!("{} of {} reached", number(hit), count(all, "cell")))
+    // One case claims no more cells than it has, so its matrix would always look full.
+    (all > 0 && report.command != Command::Replay)
+        .then(|| format!("{} of {} reached", number(hit), count(all, "cell")))
 }
 
 /// Findings that share a cause.

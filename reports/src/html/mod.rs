@@ -80,7 +80,11 @@ impl Report {
             skipped: self.skipped.iter().collect(),
             families: tables::families(self, &overview),
             files: tables::files(self).collect(),
-            matrix: tables::matrix(self),
+            matrix: overview
+                .matrix
+                .iter()
+                .flat_map(|_| tables::matrix(self))
+                .collect(),
             scoreboard: tables::scoreboard(self),
         };
         let verbatim = context! {

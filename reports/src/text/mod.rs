@@ -42,7 +42,10 @@ pub fn report(report: &Report, colour: Colour) -> String {
             diagnostic::one_line(&mut pen, finding);
         }
     }
-    summary::write(&mut pen, report);
+    // When nothing could be started, the problems are all that there is to say.
+    if report.problems.is_empty() || !report.rows.is_empty() || !report.findings.is_empty() {
+        summary::write(&mut pen, report);
+    }
     pen.finish()
 }
 
