@@ -2,7 +2,7 @@
 # Cargo's runner for the unwinder's test binary under `./run mutants`. It stops at the first group
 # of tests that fails, and names it.
 # Limits on processor time and memory end a mutant that loops, however busy the machine is.
-ulimit -t 6 -v 2000000 -c 0
+ulimit -t 4 -v 2000000 -c 0
 
 binary=$1
 group() {
