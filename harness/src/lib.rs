@@ -8,8 +8,9 @@ mod check;
 mod cli;
 mod corpus;
 mod explain;
-mod focus;
 mod explore;
+mod export;
+mod focus;
 mod frames;
 mod interrupt;
 mod judge;
@@ -32,9 +33,9 @@ mod transcript;
 mod trials;
 mod unwinders;
 
+pub use check::{Jit, JitUnwind};
 #[doc(hidden)]
 pub use cli::main;
-pub use check::{Jit, JitUnwind};
 pub use memory::Memory;
 pub use process::{Image, Process};
 pub use replay::replay;

@@ -4,6 +4,7 @@
 mod arch;
 pub mod case;
 mod contract;
+mod facts;
 mod finding;
 pub mod hex;
 mod label;
@@ -11,9 +12,11 @@ mod register;
 mod subject;
 pub mod text;
 mod validate;
+pub mod vector;
 
 pub use arch::{Arch, UnknownArch};
 pub use contract::{Contract, FrameKind};
+pub use facts::{ActiveHandler, Facts, PcKind};
 pub use finding::{Expectation, Kind, Severity, UnknownKind};
 pub use label::{Feature, Handler, Label, Region, Scope};
 pub use register::{Register, RegisterSet, Registers, UnknownRegister};

@@ -44,6 +44,11 @@ pub(super) struct SelectionFlags {
 }
 
 impl SelectionFlags {
+    /// Whether any flag says how many functions there are to be.
+    pub(super) fn has_amount(&self) -> bool {
+        self.cases.is_some() || self.time.is_some() || self.exhaustive
+    }
+
     pub(super) fn selection(self) -> Selection {
         let all = self.arch.is_empty();
         let archs = Arch::ALL.into_iter();

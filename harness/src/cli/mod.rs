@@ -1,6 +1,7 @@
 //! The `harness` command.
 
 mod check;
+mod export;
 pub(crate) mod flags;
 mod merge;
 mod replay;
@@ -34,6 +35,7 @@ enum Command {
     Sweep(sweep::Arguments),
     Replay(replay::Arguments),
     Check(check::Arguments),
+    Export(export::Arguments),
     Merge(merge::Arguments),
 }
 
@@ -43,6 +45,7 @@ pub fn main() -> ExitCode {
         Command::Sweep(arguments) => arguments.run(),
         Command::Replay(arguments) => arguments.run(),
         Command::Check(arguments) => arguments.run(),
+        Command::Export(arguments) => arguments.run(),
         Command::Merge(arguments) => arguments.run(),
     };
     ExitCode::from(status.unwrap_or_else(|message| crate::output::complain(&message)))

@@ -126,20 +126,20 @@ pub(crate) fn region(region: winunwind::Region) -> Region {
 fn facts(step: &Step, pc_kind: winunwind::PcKind) -> Facts {
     let addresses = step.handler_address().zip(step.handler_data_address());
     let handler = step.handler.zip(addresses);
-    Facts {
-        region: Some(region(step.region)),
-        handler: Some(handler.map(|(handler, (address, data))| ActiveHandler {
-            address,
-            data,
-            search: handler.on_search,
-            unwind: handler.on_unwind,
-        })),
-        establisher: Some(step.establisher_frame),
-        pc_kind: Some(match pc_kind {
-            winunwind::PcKind::Interrupted => PcKind::Interrupted,
-            winunwind::PcKind::ReturnAddress => PcKind::ReturnAddress,
-        }),
-    }
+    let mut facts = Facts::default();
+    facts.region = Some(region(step.region));
+    facts.handler = Some(handler.map(|(handler, (address, data))| ActiveHandler {
+        address,
+        data,
+        search: handler.on_search,
+        unwind: handler.on_unwind,
+    }));
+    facts.establisher = Some(step.establisher_frame);
+    facts.pc_kind = Some(match pc_kind {
+        winunwind::PcKind::Interrupted => PcKind::Interrupted,
+        winunwind::PcKind::ReturnAddress => PcKind::ReturnAddress,
+    });
+    facts
 }
 
 fn native_kind(pc_kind: PcKind) -> winunwind::PcKind {

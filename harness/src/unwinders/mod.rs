@@ -5,7 +5,8 @@ mod stepwise;
 
 use std::{fmt, sync::Arc};
 
-use winunwind_model::{Arch, Region, RegisterSet, Registers};
+pub use winunwind_model::{ActiveHandler, Facts, PcKind};
+use winunwind_model::{Arch, RegisterSet, Registers};
 
 pub use self::builtin::Winunwind;
 use crate::{Memory, Process, trace::Trace};
@@ -29,42 +30,6 @@ pub trait Unwinder {
         pc_kind: PcKind,
         memory: &Memory<'_>,
     ) -> Result<Facts, Refusal>;
-}
-
-/// How a frame came to stop at its pc.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum PcKind {
-    /// The instruction at pc was about to run.
-    Interrupted,
-    /// A call will return to pc.
-    ReturnAddress,
-}
-
-/// What a step says besides registers. Whatever is `None` is not judged.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Facts {
-    /// Where in its function the frame was.
-    pub region: Option<Region>,
-    /// The frame's handler; `Some(None)` says that it has none here.
-    pub handler: Option<Option<ActiveHandler>>,
-    /// The establisher frame.
-    pub establisher: Option<u64>,
-    /// The kind of the caller's pc.
-    pub pc_kind: Option<PcKind>,
-}
-
-/// The language handler of a frame.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct ActiveHandler {
-    /// Its address, with the Thumb bit on ARM.
-    pub address: u64,
-    /// The address of its data.
-    pub data: u64,
-    /// It is called in the search pass. Always so on ARM and ARM64.
-    pub search: bool,
-    /// It is called in the unwind pass. Always so on ARM and ARM64.
-    pub unwind: bool,
 }
 
 /// Why an unwinder gave no registers.

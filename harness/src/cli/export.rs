@@ -1,0 +1,114 @@
+//! `harness export`.
+
+use std::{
+    fs::{self, File},
+    io::{self, BufWriter, Write},
+    path::{Path, PathBuf},
+};
+
+use super::flags::SelectionFlags;
+use crate::{
+    case, corpus,
+    export::{Exporter, Summary},
+    interrupt, output,
+    sweep::source::{Amount, Selection},
+};
+
+/// A function takes some 20 KB, so the sweep's default would be a gigabyte.
+const DEFAULT_CASES: u64 = 1_000;
+
+/// Write test vectors, on which an unwinder can be tested with no emulator
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  harness export vectors.jsonl --arch x64 --cases 5000
+  harness export vectors.jsonl --corpus corpus
+  harness export - --family 'arm64::packed::*' | gzip > packed.jsonl.gz")]
+#[command(mut_arg("cases", |it| it.help("Functions for each architecture [default: 1000]")))]
+pub(super) struct Arguments {
+    /// The file to write, or - for standard output
+    out: PathBuf,
+    /// Export this case, or this folder of cases; generated functions then come only if asked for
+    #[arg(long, value_name = "PATH")]
+    corpus: Vec<PathBuf>,
+    #[command(flatten)]
+    selection: SelectionFlags,
+}
+
+/// What goes into the file.
+struct Contents {
+    cases: Vec<PathBuf>,
+    selection: Selection,
+    generates: bool,
+}
+
+impl Arguments {
+    pub(super) fn run(self) -> Result<u8, String> {
+        let has_amount = self.selection.has_amount();
+        let mut selection = self.selection.selection();
+        if !has_amount {
+            selection.amount = Amount::Cases(DEFAULT_CASES);
+        }
+        let contents = Contents {
+            generates: has_amount || self.corpus.is_empty() || !selection.families.is_empty(),
+            cases: case_files(&self.corpus)?,
+            selection,
+        };
+        interrupt::listen();
+        let summary = if self.out == Path::new("-") {
+            contents.write(io::stdout().lock())?
+        } else {
+            contents.write_file(&self.out)?
+        };
+        let Summary {
+            cases, boundaries, ..
+        } = summary;
+        eprintln!("Exported {cases} cases with {boundaries} boundaries.");
+        for (reason, count) in summary.left_out.iter() {
+            eprintln!("Left out {count}: {reason}");
+        }
+        Ok(0)
+    }
+}
+
+fn case_files(paths: &[PathBuf]) -> Result<Vec<PathBuf>, String> {
+    let mut files = Vec::new();
+    for path in paths {
+        if path.is_dir() {
+            files.extend(corpus::files(path).map_err(|why| format!("{}: {why}", path.display()))?);
+        } else {
+            files.push(case::locate(path));
+        }
+    }
+    Ok(files)
+}
+
+impl Contents {
+    fn write(&self, out: impl Write) -> Result<Summary, String> {
+        let mut exporter = Exporter::new(BufWriter::new(out))?;
+        for path in &self.cases {
+            exporter.add_case(path, &self.selection.archs)?;
+        }
+        if self.generates {
+            exporter.add_generated(&self.selection)?;
+        }
+        let summary = Some(exporter.finish()?).filter(|summary| summary.cases > 0);
+        summary.ok_or_else(|| "there is nothing to export".to_owned())
+    }
+
+    /// An earlier file stays whole unless the new one is complete.
+    fn write_file(&self, path: &Path) -> Result<Summary, String> {
+        let unwritable = |error: io::Error| format!("{}: {error}", path.display());
+        // A pipe or a device must be written to, and not replaced.
+        if fs::metadata(path).is_ok_and(|it| !it.is_file()) {
+            return self.write(File::create(path).map_err(unwritable)?);
+        }
+        let folder = path.parent().filter(|it| !it.as_os_str().is_empty());
+        let folder = folder.unwrap_or(Path::new("."));
+        fs::create_dir_all(folder).map_err(unwritable)?;
+        let mut file = output::temporary_file(folder).map_err(unwritable)?;
+        let summary = self.write(&mut file)?;
+        file.persist(path).map_err(|it| unwritable(it.error))?;
+        Ok(summary)
+    }
+}
