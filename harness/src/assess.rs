@@ -1,12 +1,14 @@
 //! One unwinder's verdicts on one run, counted by address.
 
+use std::collections::BTreeMap;
+
 use winunwind_model::{Feature, Kind, Region, Subject};
 use winunwind_reports::{Counts, Finding, Totals};
 
 use crate::{
     explain,
     judge::{Fault, Judge, Verdict},
-    run::{Breach, Run, Visit},
+    run::{Breach, Run, Site, Visit},
 };
 
 /// The worst verdict on an address.
@@ -25,18 +27,23 @@ pub(crate) struct Assessment {
     outcomes: Vec<(Visit, Outcome)>,
     /// Each with the index of its boundary, in the order of the trace.
     pub(crate) faults: Vec<(usize, Fault)>,
+    /// The first reason that the unwinder gave at each address that it does not support.
+    reasons: BTreeMap<Site, String>,
 }
 
 impl Assessment {
     pub(crate) fn new(run: &Run, judge: &mut Judge<'_>, at_calls_only: bool) -> Self {
-        let mut faults = Vec::new();
+        let (mut faults, mut reasons) = (Vec::new(), BTreeMap::new());
         let mut outcomes = Vec::with_capacity(run.visits.len());
         for (index, &visit) in run.visits.iter().enumerate() {
             let wanted = !at_calls_only || run.trace.boundaries[index].at_call;
             let outcome = match wanted.then(|| judge.verdict(index)) {
                 None => Outcome::NotAtCall,
                 Some(Verdict::Right) => Outcome::Right,
-                Some(Verdict::Unsupported(_)) => Outcome::Unsupported,
+                Some(Verdict::Unsupported(reason)) => {
+                    reasons.entry(visit.site).or_insert(reason);
+                    Outcome::Unsupported
+                }
                 Some(Verdict::Wrong(fault)) => {
                     faults.push((index, fault));
                     Outcome::Wrong
@@ -52,7 +59,25 @@ impl Assessment {
             }
             same
         });
-        Self { outcomes, faults }
+        Self {
+            outcomes,
+            faults,
+            reasons,
+        }
+    }
+
+    /// The reason for each address that counts as unsupported.
+    pub(crate) fn unsupported(&self, run: &Run) -> impl Iterator<Item = &str> {
+        let is_wrong = move |site| {
+            self.faults
+                .iter()
+                .any(|(at, _)| run.visits[*at].site == site)
+        };
+        let reasons = self
+            .reasons
+            .iter()
+            .filter(move |(site, _)| !is_wrong(**site));
+        reasons.map(|(_, reason)| reason.as_str())
     }
 
     /// The totals of the run, which counts as one function. The reasons for what went unchecked

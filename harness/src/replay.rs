@@ -93,7 +93,7 @@ fn follow_paths(
     let mut report = Report::new(Command::Replay);
     let mut tally = Tally::default();
     tally.add(0, subject, &run, &assessment);
-    tally.report_unchecked(&mut report);
+    tally.report_unchecked(name, &mut report);
     tally.report_coverage(arch, |_| String::new(), &mut report);
     let mut row = Row::for_file(name, arch, file);
     row.totals = tally.totals;

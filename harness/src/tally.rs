@@ -14,6 +14,7 @@ use crate::{
 pub(crate) struct Tally {
     pub(crate) totals: Totals,
     unchecked: Counts,
+    unsupported: Counts,
     contracts: FxHashMap<&'static str, u64>,
     features: FxHashMap<Feature, [InRegion; 4]>,
 }
@@ -38,6 +39,9 @@ impl Tally {
         assessment: &Assessment,
     ) {
         self.totals += assessment.totals(run, &mut self.unchecked);
+        for reason in assessment.unsupported(run) {
+            self.unsupported.add(reason, 1);
+        }
         for statement in statements(subject) {
             *self.contracts.entry(statement).or_default() += 1;
         }
@@ -76,8 +80,13 @@ impl Tally {
         }
     }
 
-    pub(crate) fn report_unchecked(&self, report: &mut Report) {
+    pub(crate) fn report_unchecked(&self, unwinder: &str, report: &mut Report) {
         report.unchecked += &self.unchecked;
+        for (reason, count) in self.unsupported.iter() {
+            report
+                .unsupported
+                .add(&format!("{unwinder}: {reason}"), count);
+        }
     }
 
     pub(crate) fn report_scores(&self, unwinder: &str, arch: Arch, report: &mut Report) {

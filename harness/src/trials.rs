@@ -37,7 +37,18 @@ impl Sweep {
     /// case of the [corpus](Self::corpus). The report goes to the folder `reports`.
     ///
     /// `WINUNWIND_SEED` and `WINUNWIND_CASES` override the seed and the count.
+    ///
+    /// Arguments that start with `harness` are run as that command, with this unwinder known to it,
+    /// so `cargo test --test NAME -- harness replay …` runs the line that a failure ends with.
     pub fn run_as_tests(self, reports: impl AsRef<Path>) -> ExitCode {
+        if env::args_os()
+            .nth(1)
+            .is_some_and(|first| first == "harness")
+        {
+            return self.candidates[0]
+                .clone()
+                .run_harness(env::args_os().skip(1));
+        }
         run_tests(self, reports.as_ref())
             .unwrap_or_else(|message| ExitCode::from(output::complain(&message)))
     }

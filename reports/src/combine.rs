@@ -25,6 +25,7 @@ impl Report {
         self.interrupted |= other.interrupted;
         self.seconds = self.seconds.max(other.seconds);
         self.unchecked += &other.unchecked;
+        self.unsupported += &other.unsupported;
         self.left_out += &other.left_out;
         self.contracts += &other.contracts;
         self.rows.extend(other.rows);

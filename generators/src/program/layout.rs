@@ -30,7 +30,8 @@ impl Layout {
         Self {
             subject,
             marks,
-            free: code_ends.map(|end| end.next_multiple_of(16)),
+            // On a page of their own, so that in a PE file they can have a section of their own.
+            free: code_ends.map(|end| end.next_multiple_of(0x1000)),
         }
     }
 

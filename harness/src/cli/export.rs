@@ -22,7 +22,7 @@ const DEFAULT_CASES: u64 = 1_000;
 #[command(after_help = "\
 Examples:
   harness export vectors.jsonl --arch x64 --cases 5000
-  harness export vectors.jsonl --corpus corpus
+  harness export vectors.jsonl --corpus corpus --pe images
   harness export - --family 'arm64::packed::*' | gzip > packed.jsonl.gz")]
 #[command(mut_arg("cases", |it| it.help("Functions for each architecture [default: 1000]")))]
 pub(super) struct Arguments {
@@ -31,6 +31,9 @@ pub(super) struct Arguments {
     /// Export this case, or this folder of cases; generated functions then come only if asked for
     #[arg(long, value_name = "PATH")]
     corpus: Vec<PathBuf>,
+    /// Also write each image here as a PE file
+    #[arg(long, value_name = "DIR")]
+    pe: Option<PathBuf>,
     #[command(flatten)]
     selection: SelectionFlags,
 }
@@ -40,6 +43,7 @@ struct Contents {
     cases: Vec<PathBuf>,
     selection: Selection,
     generates: bool,
+    pe_folder: Option<PathBuf>,
 }
 
 impl Arguments {
@@ -53,6 +57,7 @@ impl Arguments {
             generates: has_amount || self.corpus.is_empty() || !selection.families.is_empty(),
             cases: case_files(&self.corpus)?,
             selection,
+            pe_folder: self.pe,
         };
         interrupt::listen();
         let summary = if self.out == Path::new("-") {
@@ -85,7 +90,7 @@ fn case_files(paths: &[PathBuf]) -> Result<Vec<PathBuf>, String> {
 
 impl Contents {
     fn write(&self, out: impl Write) -> Result<Summary, String> {
-        let mut exporter = Exporter::new(BufWriter::new(out))?;
+        let mut exporter = Exporter::new(BufWriter::new(out), self.pe_folder.clone())?;
         for path in &self.cases {
             exporter.add_case(path, &self.selection.archs)?;
         }

@@ -176,7 +176,7 @@ pub(crate) fn count(text: &str) -> Result<u64, String> {
 }
 
 /// A bare number is seconds.
-fn duration(text: &str) -> Result<Duration, String> {
+pub(crate) fn duration(text: &str) -> Result<Duration, String> {
     let seconds = text.trim().parse().map(Duration::from_secs);
     let time = seconds.or_else(|_| humantime::parse_duration(text));
     match time.map_err(|error| format!("{error}; write it as 60s, 5m or 2h"))? {

@@ -41,7 +41,11 @@ enum Command {
 
 /// Runs the `harness` command on this process's arguments.
 pub fn main() -> ExitCode {
-    let status = match Cli::parse().command {
+    run(std::env::args_os())
+}
+
+pub(crate) fn run(arguments: impl IntoIterator<Item = std::ffi::OsString>) -> ExitCode {
+    let status = match Cli::parse_from(arguments).command {
         Command::Sweep(arguments) => arguments.run(),
         Command::Replay(arguments) => arguments.run(),
         Command::Check(arguments) => arguments.run(),

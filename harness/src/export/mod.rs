@@ -1,8 +1,14 @@
 //! Writes generated functions and stored cases as test vectors.
 
+pub(crate) mod pe;
 pub(crate) mod vector;
 
-use std::{io::Write, path::Path, time::Instant};
+use std::{
+    fs,
+    io::Write,
+    path::{Path, PathBuf},
+    time::Instant,
+};
 
 use winunwind_generators::Assembler;
 use winunwind_model::{Arch, RegisterSet, Severity, Subject, vector::header};
@@ -29,14 +35,17 @@ pub(crate) struct Summary {
 
 pub(crate) struct Exporter<W> {
     out: W,
+    /// Where each image is also written as a PE file.
+    pe_folder: Option<PathBuf>,
     machines: Machines,
     summary: Summary,
 }
 
 impl<W: Write> Exporter<W> {
-    pub(crate) fn new(out: W) -> Result<Self, String> {
+    pub(crate) fn new(out: W, pe_folder: Option<PathBuf>) -> Result<Self, String> {
         let mut exporter = Self {
             out,
+            pe_folder,
             machines: Machines::default(),
             summary: Summary::default(),
         };
@@ -138,6 +147,15 @@ impl<W: Write> Exporter<W> {
         (case.name, case.title) = (name.to_owned(), subject.title.clone());
         case.images = trace.process.images.iter().map(vector::image).collect();
         self.summary.cases += 1;
+        if let Some(folder) = &self.pe_folder {
+            for (number, image) in trace.process.images.iter().enumerate() {
+                let path = folder.join(format!("{:06}-{number}.dll", self.summary.cases));
+                let written = fs::create_dir_all(folder)
+                    .and_then(|()| fs::write(&path, pe::file(case.arch, image)));
+                written.map_err(|error| format!("{}: {error}", path.display()))?;
+                case.images[number].file = Some(path.display().to_string());
+            }
+        }
         self.summary.boundaries += case.boundaries.len() as u64;
         self.write(&case.to_line())
     }

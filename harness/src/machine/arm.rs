@@ -1,14 +1,12 @@
 //! Unicorn's ARM processor.
 
-use unicorn_engine::{RegisterARM, uc_error};
+use unicorn_engine::{RegisterARM, Unicorn, uc_error};
 use winunwind_model::Register;
-
-use super::Engine;
 
 pub(super) const CPSR: i32 = RegisterARM::CPSR as i32;
 pub(super) const IT_STATE: u128 = 0x0600_FC00;
 
-pub(super) fn set_up(engine: &mut Engine) -> Result<(), uc_error> {
+pub(super) fn set_up<D>(engine: &mut Unicorn<'_, D>) -> Result<(), uc_error> {
     const VFP_ENABLED: u64 = 1 << 30;
     engine.reg_write(RegisterARM::FPEXC, VFP_ENABLED)
 }

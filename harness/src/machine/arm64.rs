@@ -1,9 +1,7 @@
 //! Unicorn's ARM64 processor, with pointer authentication and SVE switched on.
 
-use unicorn_engine::{Arm64CpuModel, RegisterARM64, RegisterARM64CP, uc_error};
+use unicorn_engine::{Arm64CpuModel, RegisterARM64, RegisterARM64CP, Unicorn, uc_error};
 use winunwind_model::Register;
-
-use super::Engine;
 
 /// op1, CRn, CRm and op2 of a system register whose op0 is 3.
 type SystemRegister = [u32; 4];
@@ -38,18 +36,25 @@ const SETTINGS: [(SystemRegister, u64); 11] = [
     (ZCR_EL2, 15),
 ];
 
-pub(super) fn set_up(engine: &mut Engine) -> Result<(), uc_error> {
+pub(super) fn set_up<D>(engine: &mut Unicorn<'_, D>) -> Result<(), uc_error> {
     engine.ctl_set_cpu_model(Arm64CpuModel::MAX as i32)?;
     SETTINGS
         .into_iter()
         .try_for_each(|(register, value)| write(engine, register, value))
 }
 
-pub(super) fn set_vector_length(engine: &mut Engine, bytes: u16) -> Result<(), uc_error> {
+pub(super) fn set_vector_length<D>(
+    engine: &mut Unicorn<'_, D>,
+    bytes: u16,
+) -> Result<(), uc_error> {
     write(engine, ZCR_EL1, u64::from(bytes / 16).clamp(1, 16) - 1)
 }
 
-fn write(engine: &mut Engine, register: SystemRegister, val: u64) -> Result<(), uc_error> {
+fn write<D>(
+    engine: &mut Unicorn<'_, D>,
+    register: SystemRegister,
+    val: u64,
+) -> Result<(), uc_error> {
     let [op1, crn, crm, op2] = register;
     engine.reg_write_arm64_coproc(&RegisterARM64CP {
         op0: 3,

@@ -63,7 +63,7 @@ pub(crate) struct Cpu {
 }
 
 impl Cpu {
-    pub(super) fn new(arch: Arch, handle: *mut uc_engine) -> Self {
+    pub(crate) fn new(arch: Arch, handle: *mut uc_engine) -> Self {
         Self { arch, handle }
     }
 
@@ -134,7 +134,7 @@ impl Cpu {
         unsafe { uc_emu_stop(self.handle) };
     }
 
-    pub(super) fn leave_it_block(&mut self) {
+    pub(crate) fn leave_it_block(&mut self) {
         if self.arch == Arch::Arm {
             let cpsr = self.read_id(arm::CPSR);
             if cpsr & arm::IT_STATE != 0 {

@@ -77,27 +77,12 @@ pub(crate) struct Machine {
 
 impl Machine {
     pub(crate) fn new(arch: Arch) -> Result<Self, MachineError> {
-        let (family, mode) = match arch {
-            Arch::X64 => (unicorn_engine::Arch::X86, Mode::MODE_64),
-            Arch::Arm64 => (unicorn_engine::Arch::ARM64, Mode::ARM),
-            Arch::Arm => (unicorn_engine::Arch::ARM, Mode::THUMB),
-        };
         let hooks = Hooks {
             paging: Paging::new(),
             driver: None,
             left_images: false,
         };
-        let mut engine = Unicorn::new_with_data(family, mode, hooks)?;
-        let request = ControlType(ControlType::TCG_BUFFER_SIZE.0 | ControlType::IO_WRITE.0);
-        // SAFETY: the handle is live, and this request takes one u32.
-        Result::from(unsafe { uc_ctl(engine.get_handle(), request, TRANSLATION_BUFFER) })?;
-        match arch {
-            Arch::X64 => x64::set_up(&mut engine),
-            Arch::Arm64 => arm64::set_up(&mut engine),
-            Arch::Arm => arm::set_up(&mut engine),
-        }?;
-        // With an empty list of exits, Unicorn does no work for an end address on each start.
-        engine.ctl_exits_enable()?;
+        let mut engine = new_engine(arch, hooks)?;
         connect_memory(&mut engine, arch)?;
         let mut cpu = Cpu::new(arch, engine.get_handle());
         engine.add_code_hook(1, 0, move |engine, address, size| {
@@ -144,6 +129,27 @@ impl Machine {
             (Err(error), false) => Exit::Fault(error),
         }
     }
+}
+
+/// A processor with no memory and no hooks. All have the same pointer-authentication keys.
+pub(crate) fn new_engine<D>(arch: Arch, hooks: D) -> Result<Unicorn<'static, D>, MachineError> {
+    let (family, mode) = match arch {
+        Arch::X64 => (unicorn_engine::Arch::X86, Mode::MODE_64),
+        Arch::Arm64 => (unicorn_engine::Arch::ARM64, Mode::ARM),
+        Arch::Arm => (unicorn_engine::Arch::ARM, Mode::THUMB),
+    };
+    let mut engine = Unicorn::new_with_data(family, mode, hooks)?;
+    let request = ControlType(ControlType::TCG_BUFFER_SIZE.0 | ControlType::IO_WRITE.0);
+    // SAFETY: the handle is live, and this request takes one u32.
+    Result::from(unsafe { uc_ctl(engine.get_handle(), request, TRANSLATION_BUFFER) })?;
+    match arch {
+        Arch::X64 => x64::set_up(&mut engine),
+        Arch::Arm64 => arm64::set_up(&mut engine),
+        Arch::Arm => arm::set_up(&mut engine),
+    }?;
+    // With an empty list of exits, Unicorn does no work for an end address on each start.
+    engine.ctl_exits_enable()?;
+    Ok(engine)
 }
 
 fn with_driver<T: Default>(

@@ -1,16 +1,14 @@
 //! Unicorn's x64 processor.
 
-use unicorn_engine::{RegisterX86, uc_error, uc_reg_write, uc_x86_mmr};
+use unicorn_engine::{RegisterX86, Unicorn, uc_error, uc_reg_write, uc_x86_mmr};
 use winunwind_model::Register;
-
-use super::Engine;
 
 /// `iretq` faults without a descriptor table. Ours lies where no user address can.
 const DESCRIPTORS_AT: u64 = 0xFFFF_F800_0000_0000;
 /// Selector 0x10 is 64-bit code and 0x18 is data, both already marked as accessed.
 const DESCRIPTORS: [u64; 4] = [0, 0, 0x0020_9B00_0000_0000, 0x00CF_9300_0000_FFFF];
 
-pub(super) fn set_up(engine: &mut Engine) -> Result<(), uc_error> {
+pub(super) fn set_up<D>(engine: &mut Unicorn<'_, D>) -> Result<(), uc_error> {
     let table = uc_x86_mmr {
         selector: 0,
         base: DESCRIPTORS_AT,

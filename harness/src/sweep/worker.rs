@@ -193,7 +193,7 @@ impl<'a> Worker<'a> {
                 let mut row = Row::for_family(candidate.name(), arch, name);
                 row.totals = tally.totals;
                 report.rows.push(row);
-                tally.report_unchecked(&mut report);
+                tally.report_unchecked(candidate.name(), &mut report);
                 if at == 0 {
                     tally.report_coverage(arch, example, &mut report);
                 }

@@ -1,9 +1,18 @@
 //! The unwinders that can be put to the test, and what the judge asks of them.
 
 pub(crate) mod builtin;
+mod exec;
+mod ntdll;
+mod peers;
 mod stepwise;
 
-use std::{fmt, sync::Arc};
+use std::{
+    ffi::OsString,
+    fmt,
+    path::Path,
+    process::ExitCode,
+    sync::{Arc, OnceLock},
+};
 
 pub use winunwind_model::{ActiveHandler, Facts, PcKind};
 use winunwind_model::{Arch, RegisterSet, Registers};
@@ -71,6 +80,9 @@ pub(crate) trait Walker {
 
 type Factory = dyn Fn() -> Result<Box<dyn Walker>, String> + Send + Sync;
 
+/// The unwinder of the project that runs the command line as part of its own program.
+static MOUNTED: OnceLock<Candidate> = OnceLock::new();
+
 /// An unwinder to test: its name in reports, and the way to make one for each thread.
 #[derive(Clone)]
 pub struct Candidate {
@@ -114,12 +126,34 @@ impl Candidate {
         self.name == Self::OWN_NAME
     }
 
-    /// The unwinder that `--unwinder` names.
-    pub(crate) fn named(name: &str) -> Result<Self, String> {
-        match name {
-            Self::OWN_NAME => Ok(Self::winunwind()),
-            _ => Err(format!("there is no unwinder {name:?}")),
+    /// The unwinder that `--unwinder` names: `winunwind`, `pe-unwind-info`, `framehop`,
+    /// `exec:COMMAND` or `ntdll:PATH`. The error says why it cannot be had.
+    pub fn named(name: &str) -> Result<Self, String> {
+        let found = match name.split_once(':') {
+            _ if let Some(mounted) = MOUNTED.get().filter(|it| it.name == name) => {
+                Ok(mounted.clone())
+            }
+            None if name == Self::OWN_NAME => Ok(Self::winunwind()),
+            None if name == "pe-unwind-info" => Ok(Self::new(name, || peers::PeUnwindInfo)),
+            None if name == "framehop" => Ok(Self::new(name, peers::Framehop::default)),
+            Some(("exec", command)) => exec::candidate(name, command),
+            Some(("ntdll", path)) => ntdll::candidate(name, Path::new(path)),
+            _ => Err(
+                "there is no such unwinder; there are winunwind, pe-unwind-info, framehop, \
+                      exec:COMMAND and ntdll:PATH"
+                    .to_owned(),
+            ),
+        };
+        found.map_err(|why| format!("--unwinder {name}: {why}"))
+    }
+
+    /// Runs the `harness` command on `arguments`, the program's name first, with this unwinder
+    /// among those that `--unwinder` can name.
+    pub fn run_harness(self, arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
+        if MOUNTED.set(self).is_err() {
+            return crate::output::complain("a process can run the harness only once").into();
         }
+        crate::cli::run(arguments)
     }
 
     /// The flags that choose it.

@@ -1,8 +1,9 @@
 //! Drives an [`Unwinder`] one step at a time, and turns its panics into findings.
 
 use std::{
-    panic::{AssertUnwindSafe, catch_unwind},
-    sync::Arc,
+    cell::Cell,
+    panic::{self, AssertUnwindSafe, catch_unwind},
+    sync::{Arc, Once},
 };
 
 use winunwind_model::{Arch, RegisterSet};
@@ -17,6 +18,7 @@ pub(super) struct Stepwise<U> {
 
 impl<U> Stepwise<U> {
     pub(super) fn new(unwinder: U) -> Self {
+        silence_its_panics();
         Self {
             unwinder,
             loaded: None,
@@ -60,8 +62,28 @@ impl<U: Unwinder> Walker for Stepwise<U> {
     }
 }
 
+thread_local! {
+    static IN_UNWINDER: Cell<bool> = const { Cell::new(false) };
+}
+
+/// An unwinder's panic becomes a finding, and would otherwise be printed at every boundary too.
+fn silence_its_panics() {
+    static ONCE: Once = Once::new();
+    ONCE.call_once(|| {
+        let usual = panic::take_hook();
+        panic::set_hook(Box::new(move |info| {
+            if !IN_UNWINDER.get() {
+                usual(info);
+            }
+        }));
+    });
+}
+
 fn guarded<T>(call: impl FnOnce() -> Result<T, Refusal>) -> Result<T, Refusal> {
-    catch_unwind(AssertUnwindSafe(call)).unwrap_or_else(|panic| {
+    IN_UNWINDER.set(true);
+    let outcome = catch_unwind(AssertUnwindSafe(call));
+    IN_UNWINDER.set(false);
+    outcome.unwrap_or_else(|panic| {
         let text = panic.downcast_ref::<String>().map(String::as_str);
         let text = text.or_else(|| panic.downcast_ref::<&str>().copied());
         let text = text.unwrap_or("no message");

@@ -40,6 +40,8 @@ pub struct Report {
     pub rows: Vec<Row>,
     /// Instructions that were not judged, by reason.
     pub unchecked: Counts,
+    /// Boundaries that an unwinder does not support, by unwinder and reason.
+    pub unsupported: Counts,
     /// What the generators left out, by reason.
     pub left_out: Counts,
     /// How often each statement of a contract was relied on.
@@ -85,6 +87,7 @@ impl Report {
             totals: Totals::default(),
             rows: Vec::new(),
             unchecked: Counts::default(),
+            unsupported: Counts::default(),
             left_out: Counts::default(),
             contracts: Counts::default(),
             exhaustive: Vec::new(),

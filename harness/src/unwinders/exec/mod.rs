@@ -1,0 +1,157 @@
+//! `exec:COMMAND`: an unwinder in another process, asked about a whole trace at a time.
+
+mod program;
+
+use std::{env, fs, sync::Arc, time::Duration};
+
+use tempfile::TempDir;
+use winunwind_model::{
+    Arch, RegisterSet,
+    vector::{
+        Case, Image,
+        exec::{self, Answer, Greeting},
+    },
+};
+
+use self::program::Program;
+use super::{Candidate, Refusal, Visitor, Walker};
+use crate::{
+    Memory, Process,
+    cli::flags,
+    export::{pe, vector},
+    trace::Trace,
+};
+
+const LIMIT_VARIABLE: &str = "WINUNWIND_EXEC_TIMEOUT";
+const DEFAULT_LIMIT: Duration = Duration::from_secs(10);
+/// A program may have to be compiled, or a runtime started, before it can greet.
+const LEAST_GREETING_LIMIT: Duration = Duration::from_secs(30);
+/// How much of a bad line is quoted.
+const QUOTED: usize = 80;
+
+#[derive(Clone)]
+struct Launch {
+    program: String,
+    arguments: Vec<String>,
+    limit: Duration,
+}
+
+struct Exec {
+    launch: Launch,
+    greeting: Greeting,
+    /// `None` after a crash, until it is next needed.
+    program: Option<Program>,
+    /// The images that the program holds, and the folder of their PE files.
+    loaded: Option<(Arc<Process>, Option<TempDir>)>,
+    walks: Vec<Vec<Answer>>,
+}
+
+pub(super) fn candidate(name: &str, command: &str) -> Result<Candidate, String> {
+    let words = shlex::split(command).ok_or("the command has an unclosed quote")?;
+    let (program, arguments) = words.split_first().ok_or("there is no command")?;
+    let limit = env::var(LIMIT_VARIABLE)
+        .ok()
+        .filter(|text| !text.is_empty());
+    let limit = limit.map_or(Ok(DEFAULT_LIMIT), |text| flags::duration(&text));
+    let launch = Launch {
+        program: program.clone(),
+        arguments: arguments.to_vec(),
+        limit: limit.map_err(|why| format!("{LIMIT_VARIABLE}: {why}"))?,
+    };
+    // A program that cannot even greet is a mistake of usage, to be told of once.
+    launch.start()?;
+    Ok(Candidate::of_walker(name, move || {
+        let (program, greeting) = launch.start()?;
+        Ok(Box::new(Exec {
+            launch: launch.clone(),
+            greeting,
+            program: Some(program),
+            loaded: None,
+            walks: Vec::new(),
+        }))
+    }))
+}
+
+impl Launch {
+    fn start(&self) -> Result<(Program, Greeting), String> {
+        let program = Program::start(&self.program, &self.arguments);
+        let mut program = program.map_err(|why| format!("cannot run {}: {why}", self.program))?;
+        let line = program.read_line(self.limit.max(LEAST_GREETING_LIMIT));
+        let line = line.map_err(|why| format!("the program did not greet: {why}"))?;
+        let greeting = Greeting::parse(&line).map_err(|why| nonsense("greeting", &line, &why))?;
+        Ok((program, greeting))
+    }
+}
+
+fn nonsense(what: &str, line: &str, why: &str) -> String {
+    let start: String = line.trim_end().chars().take(QUOTED).collect();
+    format!("its {what} breaks the protocol: {why}; the line starts {start:?}")
+}
+
+impl Exec {
+    fn ask(&mut self, trace: &Trace) -> Result<Vec<Vec<Answer>>, String> {
+        let mut program = match self.program.take() {
+            Some(program) => program,
+            None => {
+                self.loaded = None;
+                self.launch.start()?.0
+            }
+        };
+        let mut case: Case = vector::case(trace);
+        case.images = self.new_images(&trace.process)?;
+        program.write_line(exec::question(&case));
+        let line = program.read_line(self.launch.limit)?;
+        let walks = exec::answers(&case, &line).map_err(|why| nonsense("answer", &line, &why))?;
+        self.program = Some(program);
+        Ok(walks)
+    }
+
+    /// Nothing, if the program has these images already.
+    fn new_images(&mut self, process: &Arc<Process>) -> Result<Vec<Image>, String> {
+        if matches!(&self.loaded, Some((loaded, _)) if Arc::ptr_eq(loaded, process)) {
+            return Ok(Vec::new());
+        }
+        let unwritable = |error| format!("a PE file cannot be written for it: {error}");
+        let mut images: Vec<Image> = process.images.iter().map(vector::image).collect();
+        let folder = self.greeting.wants_files.then(TempDir::new).transpose();
+        let folder = folder.map_err(unwritable)?;
+        if let Some(folder) = &folder {
+            for (number, (sent, image)) in images.iter_mut().zip(&process.images).enumerate() {
+                let path = folder.path().join(format!("image{number}.dll"));
+                fs::write(&path, pe::file(process.arch, image)).map_err(unwritable)?;
+                sent.file = Some(path.display().to_string());
+            }
+        }
+        self.loaded = Some((process.clone(), folder));
+        Ok(images)
+    }
+}
+
+impl Walker for Exec {
+    fn restores(&self, arch: Arch) -> RegisterSet {
+        self.greeting.restores[arch as usize]
+    }
+
+    fn prepare(&mut self, trace: &Trace) -> Result<(), Refusal> {
+        self.walks = self.ask(trace).map_err(Refusal::Crashed)?;
+        Ok(())
+    }
+
+    fn walk(
+        &mut self,
+        _: &Trace,
+        index: usize,
+        _: &Memory<'_>,
+        visit: &mut Visitor<'_>,
+    ) -> Result<(), Refusal> {
+        for answer in self.walks.get(index).into_iter().flatten() {
+            match answer {
+                Answer::Step(registers, facts) if visit(registers, facts) => {}
+                Answer::Step(..) => break,
+                Answer::Unsupported(feature) => return Err(Refusal::Unsupported(feature.clone())),
+                Answer::Failed(why) => return Err(Refusal::Failed(why.clone())),
+            }
+        }
+        Ok(())
+    }
+}
