@@ -65,7 +65,7 @@ impl Operands {
             PopCode::Mask => bits & 0xFF,
             PopCode::MaskWide => bits & 0x1FFF,
         };
-        Op::Push(code, mask | (bits >> 15) * LR_BIT)
+        Op::Push(code, mask | ((bits >> 15) * LR_BIT))
     }
 
     fn op(self, kind: Kind) -> Op {

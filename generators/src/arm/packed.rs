@@ -86,7 +86,7 @@ impl Word {
         } else {
             0
         };
-        dummies | range | u32::from(self.chained) << 11 | u32::from(self.link) * LR_BIT
+        dummies | range | u32::from(self.chained) << 11 | (u32::from(self.link) * LR_BIT)
     }
 
     /// The word whose frame is one word larger or smaller, if that is what lets its body call.

@@ -115,7 +115,7 @@ fn allocate_as(frame: &mut Frame, bytes: u32, code: Code) {
 
 fn allocate_with_probe(frame: &mut Frame, bytes: u32, code: Code) {
     save_link(frame);
-    let (high, low) = (bytes / 16 >> 16, bytes / 16 & 0xFFFF);
+    let (high, low) = (bytes >> 20, (bytes >> 4) & 0xFFFF);
     let mut load = vec![Step::wide(format!("movz x15, #{low}")).coded(code::nop())];
     if high > 0 {
         load.push(Step::wide(format!("movk x15, #{high}, lsl #16")).coded(code::nop()));

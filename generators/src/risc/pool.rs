@@ -71,7 +71,9 @@ impl Pool {
         let mut gap = (plan.index as usize).saturating_sub(prolog_bytes).min(room);
         let mut size = bytes.len();
         if plan.unterminated && codes.last() == Some(&(format.end)()) {
-            let aligning = (0..=room).skip(gap).find(|gap| (size - 1 + gap) % 4 == 0);
+            let aligning = (0..=room)
+                .skip(gap)
+                .find(|gap| (size - 1 + gap).is_multiple_of(4));
             let can_pad = last_index >= prolog_bytes;
             // An index must lie inside the array.
             let is_inside = indexes.iter().all(|&index| index < size - 1);
