@@ -142,6 +142,10 @@ pub(super) const NOT_GENERATED: &[(&str, &str)] = &[
         "Windows takes it for a tail call",
     ),
     (
+        "`add rsp, -8` in a prolog",
+        "Windows takes it for the start of an epilog if only pops and a return follow",
+    ),
+    (
         "A call as the very last instruction of a function",
         "Windows looks the return address up as it is, and finds the next function",
     ),

@@ -119,6 +119,10 @@ impl Writer<'_> {
     }
 
     fn set_frame_register(&mut self, frame: FrameRegister) {
+        if !self.setting.is_alone() {
+            // It might get the very value that it had in the caller, and so seem not to change.
+            self.overwrite(Register::Int(frame.register));
+        }
         let register = name(frame.register);
         self.program.emit(match frame.offset {
             0 => format!("mov {register}, rsp"),
@@ -136,7 +140,9 @@ impl Writer<'_> {
                 self.probe_and_allocate();
             }
             _ => {
-                let operation = if wish.adds { "add rsp, -" } else { "sub rsp, " };
+                // Windows takes `add rsp, -8; pop rcx; ret` for an epilog from its first byte.
+                let adds = wish.adds && size > 8;
+                let operation = if adds { "add rsp, -" } else { "sub rsp, " };
                 self.program.emit(format!("{operation}{size:#x}"));
             }
         }
