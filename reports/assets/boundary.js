@@ -108,11 +108,15 @@ export function drawRegisters(step) {
   return pane("registers", "The caller's registers", "After unwinding", table);
 }
 
-/** @param {Slot} slot */
-function drawSlot(slot) {
+/**
+ * @param {Slot} slot
+ * @param {boolean} isCallers it lies above the function's own frame
+ */
+function drawSlot(slot, isCallers) {
   let kind = slot.value ? "other" : "run";
   if (slot.holds) kind = slot.holds.includes("return") ? "return" : "saved";
-  const name = slot.holds || (slot.value ? "nothing saved" : count(slot.size, "byte"));
+  const unnamed = isCallers ? "the caller's frame" : "nothing saved";
+  const name = slot.holds || (slot.value ? unnamed : count(slot.size, "byte"));
   const reader = slot.read ? `read for ${slot.read}` : "read";
   return el(
     "li",
@@ -130,6 +134,11 @@ function drawSlot(slot) {
 
 /** @param {Step} step */
 export function drawStack(step) {
-  const slots = el("ol", "", step.stack.map(drawSlot));
+  const top = step.stack.findIndex((slot) => slot.pointers?.some((p) => p.startsWith("caller")));
+  const slots = el(
+    "ol",
+    "",
+    step.stack.map((slot, index) => drawSlot(slot, index <= top)),
+  );
   return pane("stack", "Stack", "What each slot really holds", slots);
 }

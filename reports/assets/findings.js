@@ -48,7 +48,7 @@ function drawItem(finding) {
 function drawGroup([group, findings]) {
   const facts = [
     group.unwinder !== "winunwind" && group.unwinder,
-    !group.cause.includes(group.kind) && group.kind,
+
     findings.length > 1 && count(findings.length, "finding"),
   ];
   const aside = el("span", "aside", facts.filter(Boolean).join(" · "));
@@ -62,7 +62,7 @@ function drawGroup([group, findings]) {
 function searchText({ group, finding }) {
   const place = `${finding.function}+${hex(finding.offset)}`;
   const { file, family, arch, message, registers } = finding;
-  const words = [place, file, family, arch, message, registers, group.cause, group.kind];
+  const words = [place, file, family, arch, message, registers, group.cause];
   return words.join("\n").toLowerCase();
 }
 

@@ -67,7 +67,7 @@ fn findings(report: &Report) -> Vec<String> {
         let first = group.findings[0];
         let amount = number(group.findings.len() as u64);
         let (severity, place) = (first.severity.to_string(), text::location(first));
-        vec![severity, first.cause.clone(), place, amount]
+        vec![severity, first.heading(), place, amount]
     }));
     let rows: Vec<&[String]> = rows.iter().map(Vec::as_slice).collect();
     let mut blocks = vec!["### Findings".to_owned(), table(&rows, 3)];

@@ -69,19 +69,20 @@ fn truth(evidence: &Evidence<'_>, register: Register) -> String {
     let size = register.size(arch);
     let floor = live.sp.saturating_sub(arch.red_zone());
     let slots = super::picture::written(evidence).into_iter();
-    let mut slots = slots.filter(|&at| at >= floor && is_it(evidence.stack_value(at, size)));
-    let holders = (arch.registers() | arch.non_volatile()).iter();
-    let mut holders = holders.filter(|&holder| is_it(live.get(holder)));
-    let is_live = register != Register::Pc && is_it(live.get(register));
-    // Where it is in both, the slot makes the clearer contrast with what was read.
-    if let Some(address) = slots.next() {
-        format!("is at {}, but ", evidence.slot_name(address))
-    } else if is_live {
-        "is still in its register, but ".to_owned()
-    } else if let Some(holder) = holders.next() {
-        format!("is in {}, but ", holder.name(arch))
-    } else {
-        "is in no register or stack slot, and ".to_owned()
+    let slots = slots.filter(|&at| at >= floor && is_it(evidence.stack_value(at, size)));
+    let (in_red_zone, in_frame): (Vec<u64>, Vec<u64>) = slots.partition(|&at| at < live.sp);
+    let slot = |slots: Vec<u64>| Some(format!("at {}", evidence.slot_name(*slots.first()?)));
+    let own = register != Register::Pc && is_it(live.get(register));
+    let mut holders = (arch.registers() | arch.non_volatile()).iter();
+    let holder = holders.find(|&holder| is_it(live.get(holder)));
+    // Where it is in both, a slot makes a clearer contrast with what was read than a register.
+    let place = slot(in_frame)
+        .or_else(|| own.then(|| "still in its register".to_owned()))
+        .or_else(|| holder.map(|holder| format!("in {}", holder.name(arch))))
+        .or_else(|| slot(in_red_zone));
+    match place {
+        Some(place) => format!("is {place}, but "),
+        None => "is in no register or stack slot, and ".to_owned(),
     }
 }
 

@@ -101,7 +101,14 @@ impl Disassembler {
 
     fn text(&self, instruction: &Insn<'_>, target: &dyn Fn(u32) -> String) -> String {
         let mnemonic = instruction.mnemonic().unwrap_or_default();
-        let operands = instruction.op_str().unwrap_or_default();
+        // Unwind codes and findings give ARM's registers by number.
+        let numbered = |word: &str| {
+            let index = ["sb", "sl", "fp", "ip"]
+                .iter()
+                .position(|&name| name == word)?;
+            (self.arch == Arch::Arm).then(|| format!("r{}", 9 + index))
+        };
+        let operands = super::replace_words(instruction.op_str().unwrap_or_default(), numbered);
         let (others, last) = operands.split_at(operands.rfind(' ').map_or(0, |space| space + 1));
         let digits = last.trim_start_matches('#').strip_prefix("0x");
         let rva = digits.and_then(|digits| u32::from_str_radix(digits, 16).ok());

@@ -50,3 +50,13 @@ fn hex_bytes(bytes: &[u8]) -> String {
     let pairs: Vec<String> = bytes.iter().map(|byte| format!("{byte:02x}")).collect();
     pairs.join(" ")
 }
+
+/// `text` with those of its names and numbers replaced that `replacement` has something for.
+fn replace_words(text: &str, replacement: impl Fn(&str) -> Option<String>) -> String {
+    let ends_word = |c: char| !c.is_alphanumeric() && c != '_';
+    let convert = |piece: &str| {
+        let (word, end) = piece.split_at(piece.trim_end_matches(ends_word).len());
+        replacement(word).map_or_else(|| piece.to_owned(), |word| word + end)
+    };
+    text.split_inclusive(ends_word).map(convert).collect()
+}

@@ -107,6 +107,15 @@ impl Finding {
         format!("{}+{:#x}", self.function, self.offset)
     }
 
+    /// Its cause, after its kind unless the cause says that already.
+    pub(crate) fn heading(&self) -> String {
+        let cause = self.cause.replace(", ", ",").replace(',', ", ");
+        match cause.contains(self.kind.name()) {
+            true => cause,
+            false => format!("{}: {cause}", self.kind),
+        }
+    }
+
     /// Which line of which listing of its viewer it is at.
     pub(crate) fn focus(&self) -> Option<(usize, usize)> {
         let listings = &self.viewer.as_ref()?.listings;

@@ -31,7 +31,7 @@ struct Group<'a> {
     severity: Severity,
     status: Status,
     unwinder: &'a str,
-    cause: Cow<'a, str>,
+    cause: String,
     findings: Vec<Listed<'a>>,
 }
 
@@ -185,7 +185,7 @@ impl<'a> Group<'a> {
             severity: first.severity,
             status: first.status,
             unwinder: &first.unwinder,
-            cause: clip(&first.cause, 200),
+            cause: clip(&first.heading(), 200).into_owned(),
             findings: Vec::new(),
         }
     }

@@ -98,7 +98,11 @@ fn path(turns: &[String]) -> String {
 fn code(pen: &mut Pen, finding: &Finding, listing: &Listing, index: usize) {
     let line = &listing.lines[index];
     let wrong = line.verdict == Verdict::Wrong;
-    margin(pen).end();
+    margin(pen);
+    if listing.function != finding.function {
+        pen.put(DIM, format!("in {}:", listing.function));
+    }
+    pen.end();
     listing::excerpt(pen, listing, index);
     margin(pen).end();
     if let Some(step) = line.step.as_ref().filter(|_| wrong) {

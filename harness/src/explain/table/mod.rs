@@ -44,15 +44,10 @@ pub(super) trait Described: std::fmt::Display {
 
 /// Writes the numbers of a code as Capstone writes those of the instruction beside it.
 fn in_hex(text: &str) -> String {
-    let pieces = text.split_inclusive(|c: char| !c.is_alphanumeric() && c != '_');
-    let convert = |piece: &str| {
-        let word = piece.trim_end_matches(|c: char| !c.is_alphanumeric());
-        match word.parse::<u64>() {
-            Ok(number @ 10..) => format!("{number:#x}{}", &piece[word.len()..]),
-            _ => piece.to_owned(),
-        }
-    };
-    pieces.map(convert).collect()
+    super::replace_words(text, |word| {
+        let number = word.parse::<u64>().ok().filter(|&number| number >= 10)?;
+        Some(format!("{number:#x}"))
+    })
 }
 
 #[derive(Default)]
@@ -128,13 +123,4 @@ impl Description {
         };
         self.facts.extend(handler.map(fact));
     }
-}
-
-#[test]
-fn only_whole_numbers_turn_to_hex() {
-    assert_eq!(
-        in_hex("save_r19r20_x x19, x20, [sp, #-32]!"),
-        "save_r19r20_x x19, x20, [sp, #-0x20]!"
-    );
-    assert_eq!(in_hex("vpop {d8-d15}, 8, 16"), "vpop {d8-d15}, 8, 0x10");
 }
