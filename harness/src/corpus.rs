@@ -6,7 +6,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use winunwind_model::{Region, case};
+use winunwind_model::case;
 use winunwind_reports::{CaseFile, Note, Report, Status};
 
 use crate::Candidate;
@@ -109,22 +109,8 @@ pub(crate) fn link_examples(folder: &Path, report: &mut Report) {
     cases.sort_by_key(|(size, ..)| *size);
     for cell in &mut report.coverage {
         let example = cases.iter().find(|(_, _, subject)| {
-            subject.arch == cell.arch
-                && subject.functions.iter().any(|function| {
-                    let in_region = function
-                        .code
-                        .iter()
-                        .filter(|it| it.label.region == Some(cell.region));
-                    let body_codes = function
-                        .body_codes
-                        .iter()
-                        .filter(|_| cell.region == Region::Body);
-                    let mut features = in_region.flat_map(|instruction| {
-                        let own = instruction.label.features.iter();
-                        own.chain(&function.layouts).chain(body_codes.clone())
-                    });
-                    features.any(|feature| *feature == cell.feature)
-                })
+            let mut features = subject.functions.iter().flat_map(|it| it.features_in(cell.region));
+            subject.arch == cell.arch && features.any(|feature| *feature == cell.feature)
         });
         if let Some((_, path, _)) = example {
             let file = CaseFile::new(without_extension(path), "");

@@ -65,6 +65,8 @@ impl<'a> Judge<'a> {
         let restored = walker.restores(arch);
         let prepared = if restored.is_empty() {
             Err(Refusal::Unsupported(format!("the {arch} architecture")))
+        } else if (registers & restored).is_empty() {
+            Err(Refusal::Unsupported(format!("those registers on {arch}")))
         } else {
             walker.prepare(trace)
         };

@@ -20,6 +20,8 @@ mod memory;
 mod output;
 mod process;
 mod progress;
+#[cfg(test)]
+mod proofs;
 mod random;
 mod replay;
 mod run;

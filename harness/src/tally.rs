@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashMap;
 use winunwind_model::{Arch, Feature, Region, Subject};
-use winunwind_reports::{Cell, Counts, Report, Score, Totals};
+use winunwind_reports::{Cell, Counts, Note, Report, Score, Totals};
 
 use crate::{
     assess::{Assessment, Outcome},
@@ -103,6 +103,15 @@ impl Tally {
             score.unsupported = sum(Outcome::Unsupported);
             report.scoreboard.push(score);
         }
+    }
+}
+
+/// A run that judged nothing is no pass. A shard may be empty, since the others need not be.
+pub(crate) fn require_boundaries(report: &mut Report) {
+    let said_nothing = report.findings.is_empty() && report.problems.is_empty();
+    if said_nothing && report.totals.boundaries == 0 && report.shard.is_none() {
+        let message = "nothing was checked: no boundary has a register that the unwinder supports";
+        report.problems.push(Note::new("", message));
     }
 }
 

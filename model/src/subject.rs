@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use crate::{Arch, Contract, Expectation, Feature, Handler, Label, Register};
+use crate::{Arch, Contract, Expectation, Feature, Handler, Label, Region, Register};
 
 /// Code and tables to be judged, in one or more images. Everything is placed by RVA, from 0x1000
 /// up; the harness picks the image bases, and builds each image's table from its functions.
@@ -116,6 +116,13 @@ impl Function {
     /// Whether `rva` lies in it.
     pub fn contains(&self, rva: u32) -> bool {
         rva.wrapping_sub(self.rva) < self.length
+    }
+
+    /// The features that its boundaries in `region` count for, with repeats.
+    pub fn features_in(&self, region: Region) -> impl Iterator<Item = &Feature> {
+        let body_codes = self.body_codes.iter().filter(move |_| region == Region::Body);
+        let code = self.code.iter().filter(move |it| it.label.region == Some(region));
+        code.flat_map(move |it| it.label.features.iter().chain(&self.layouts).chain(body_codes.clone()))
     }
 
     /// The index of the instruction that starts at `offset`.

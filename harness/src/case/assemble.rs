@@ -14,6 +14,9 @@ use winunwind_model::{
 
 use super::child;
 
+const NO_BYTES: &str = "Keystone gives no bytes for it; write them with `.byte`, or, if it is a \
+    conditional Thumb instruction, put it in an IT block";
+
 pub(super) struct Keystone;
 
 impl Assemble for Keystone {
@@ -88,8 +91,7 @@ impl Statement {
         let text = self.instruction.to_ascii_lowercase();
         let is_directive = text.starts_with('.') && !text.starts_with(".inst");
         if bytes.is_empty() && !text.is_empty() && !is_directive {
-            return Err("Keystone gives no bytes for it; write them with `.byte`, \
-                or put a conditional Thumb instruction in an IT block");
+            return Err(NO_BYTES);
         }
         let address = text
             .split_once('[')
@@ -176,7 +178,7 @@ fn assemble_first(
     }
     let bytes = child::assemble(source.arch, &text, source.rva.into())?;
     split_by_table(&bytes, statements.len())
-        .ok_or_else(|| "Keystone loses its place there".to_owned())
+        .ok_or_else(|| NO_BYTES.to_owned())
 }
 
 fn split_by_table(bytes: &[u8], lines: usize) -> Option<Vec<(u32, Vec<u8>)>> {

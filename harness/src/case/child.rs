@@ -33,8 +33,10 @@ pub(super) fn assemble(arch: Arch, text: &str, address: u64) -> Result<Vec<u8>, 
     let answer = answer.map_err(|error| format!("the assembler could not be started: {error}"))?;
     match answer.as_deref() {
         Some([ASSEMBLED, bytes @ ..]) => Ok(bytes.to_vec()),
-        Some([REFUSED, reason @ ..]) => Err(String::from_utf8_lossy(reason).into_owned()),
-        _ => Err("Keystone crashes or hangs on it; an operand may be out of range".to_owned()),
+        Some([REFUSED, reason @ ..]) if reason != b"Unknown error" => {
+            Err(String::from_utf8_lossy(reason).into_owned())
+        }
+        _ => Err("Keystone fails on it and does not say why; an operand may be out of range".into()),
     }
 }
 

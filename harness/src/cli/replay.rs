@@ -7,7 +7,7 @@ use winunwind_reports::{Command, Report};
 use super::flags::{JudgeFlags, OutputFlags};
 use crate::{
     output::{self, Format},
-    replay::replay_with,
+    replay::replay_with, tally,
 };
 
 /// Run one case, and show each instruction beside its unwind code and its verdict
@@ -36,6 +36,7 @@ impl Arguments {
         for candidate in self.judge.candidates()? {
             report.add(replay_with(&self.case, &candidate, &focus));
         }
+        tally::require_boundaries(&mut report);
         Ok(match &self.at {
             Some(at) if self.output.format == Format::Text && report.problems.is_empty() => {
                 output::finish_at(report, self.output.report.as_deref(), at)

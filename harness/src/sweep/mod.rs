@@ -128,6 +128,7 @@ impl Sweep {
             Ok(sources) => {
                 let mut report = self.run_sources(&sources, self.is_whole());
                 self.describe_format(&sources, &mut report);
+                tally::require_boundaries(&mut report);
                 report
             }
             Err(message) => {

@@ -1,1 +1,7 @@
 //! Tests of the harness that need only the build tools. One binary, since each link is slow.
+
+mod cases;
+mod command_line;
+mod failure_path;
+mod oracle;
+mod support;

@@ -195,7 +195,9 @@ impl<'a> Follower<'a, '_> {
         let Instruction { label, bytes, .. } = self.instruction();
         if let Some(span) = self.accessed.take() {
             if decode::needs_aligned_memory(self.arch, bytes) {
-                self.require(span.start % 16 == 0, "an aligned move is misaligned");
+                // Unicorn widens a misaligned read to whole words.
+                let aligned = span.start % 16 == 0 && span.end % 16 == 0;
+                self.require(aligned, "an aligned move is misaligned");
             }
             if label.spends_slots {
                 // Unicorn widens a misaligned `vpop` to whole 8-byte words. Every restore on ARM is
