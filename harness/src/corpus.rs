@@ -109,7 +109,10 @@ pub(crate) fn link_examples(folder: &Path, report: &mut Report) {
     cases.sort_by_key(|(size, ..)| *size);
     for cell in &mut report.coverage {
         let example = cases.iter().find(|(_, _, subject)| {
-            let mut features = subject.functions.iter().flat_map(|it| it.features_in(cell.region));
+            let mut features = subject
+                .functions
+                .iter()
+                .flat_map(|it| it.features_in(cell.region));
             subject.arch == cell.arch && features.any(|feature| *feature == cell.feature)
         });
         if let Some((_, path, _)) = example {

@@ -120,9 +120,21 @@ impl Function {
 
     /// The features that its boundaries in `region` count for, with repeats.
     pub fn features_in(&self, region: Region) -> impl Iterator<Item = &Feature> {
-        let body_codes = self.body_codes.iter().filter(move |_| region == Region::Body);
-        let code = self.code.iter().filter(move |it| it.label.region == Some(region));
-        code.flat_map(move |it| it.label.features.iter().chain(&self.layouts).chain(body_codes.clone()))
+        let body_codes = self
+            .body_codes
+            .iter()
+            .filter(move |_| region == Region::Body);
+        let code = self
+            .code
+            .iter()
+            .filter(move |it| it.label.region == Some(region));
+        code.flat_map(move |it| {
+            it.label
+                .features
+                .iter()
+                .chain(&self.layouts)
+                .chain(body_codes.clone())
+        })
     }
 
     /// The index of the instruction that starts at `offset`.

@@ -12,6 +12,12 @@ pub fn measure() {
         let [ours, theirs] = race(2, [&mut check, &mut objdump]);
         let what = format!("`check` of `_rust.pyd`, {arch}, two threads");
         row(&what, ours, theirs, "s", "at most 2");
-        row("Its peak memory, against the limit", memory, 1000.0, "MB", "under 1");
+        row(
+            "Its peak memory, against the limit",
+            memory,
+            1000.0,
+            "MB",
+            "under 1",
+        );
     }
 }

@@ -40,7 +40,7 @@ pub struct Floor {
 }
 
 impl Floor {
-    pub fn new(arch: Arch, subjects: impl Iterator<Item = Subject>) -> Self {
+    pub fn new(arch: Arch, subjects: &[Subject]) -> Self {
         let (family, mode, stack_top) = match arch {
             Arch::X64 => (unicorn_engine::Arch::X86, Mode::MODE_64, 8 << 30),
             Arch::Arm64 => (unicorn_engine::Arch::ARM64, Mode::ARM, 8 << 30),
@@ -50,14 +50,27 @@ impl Floor {
         engine.mem_map(OUTSIDE, 0x1000, Prot::ALL).unwrap();
         engine.mem_map(IMAGES, 4 * IMAGE_SIZE, Prot::ALL).unwrap();
         let stack_size = stack_top + 0x1000 - STACK_BOTTOM;
-        engine.mem_map(STACK_BOTTOM, stack_size, Prot::READ | Prot::WRITE).unwrap();
+        engine
+            .mem_map(STACK_BOTTOM, stack_size, Prot::READ | Prot::WRITE)
+            .unwrap();
         if arch == Arch::Arm {
             engine.reg_write(RegisterARM::FPEXC, 1 << 30).unwrap();
         }
-        engine.add_code_hook(1, 0, |engine, address, _| steer(engine, address)).unwrap();
+        engine
+            .add_code_hook(1, 0, |engine, address, _| steer(engine, address))
+            .unwrap();
         let (mut assembler, mut plain) = (Assembler::new(), HashMap::new());
-        let subjects = subjects.map(|it| prepare(&it, &mut assembler, &mut plain)).collect();
-        Self { arch, subjects, assembler, engine, stack_top }
+        let subjects = subjects
+            .iter()
+            .map(|it| prepare(it, &mut assembler, &mut plain))
+            .collect();
+        Self {
+            arch,
+            subjects,
+            assembler,
+            engine,
+            stack_top,
+        }
     }
 
     /// How many instructions the last run took for each subject.
@@ -69,20 +82,26 @@ impl Floor {
         let engine = &mut self.engine;
         engine.get_data_mut().instructions = 0;
         for (index, subject) in self.subjects.iter().enumerate() {
-            self.assembler.assemble(self.arch, &subject.text, IMAGES).unwrap();
+            self.assembler
+                .assemble(self.arch, &subject.text, IMAGES)
+                .unwrap();
             if index % 256 == 0 {
                 engine.ctl_flush_tb().unwrap();
             }
             for (address, bytes) in &subject.memory {
                 engine.mem_write(*address, bytes).unwrap();
-                engine.ctl_remove_cache(*address, address + bytes.len() as u64).unwrap();
+                engine
+                    .ctl_remove_cache(*address, address + bytes.len() as u64)
+                    .unwrap();
             }
             for (entry, steering) in &subject.paths {
                 engine.get_data_mut().steering.clone_from(steering);
                 let thumb = self.arch.thumb_bit();
                 let mut sp = self.stack_top;
                 match self.arch.link_register() {
-                    Some(lr) => engine.reg_write(id(self.arch, lr), OUTSIDE | thumb).unwrap(),
+                    Some(lr) => engine
+                        .reg_write(id(self.arch, lr), OUTSIDE | thumb)
+                        .unwrap(),
                     None => {
                         sp -= 8;
                         engine.mem_write(sp, &OUTSIDE.to_le_bytes()).unwrap();
@@ -110,9 +129,16 @@ fn steer(engine: &mut Unicorn<Hook>, address: u64) {
 fn id(arch: Arch, register: Register) -> i32 {
     use RegisterX86 as X;
     match (arch, register) {
-        (Arch::X64, Register::Int(n @ 0..8)) => {
-            [X::RAX, X::RCX, X::RDX, X::RBX, X::RSP, X::RBP, X::RSI, X::RDI][usize::from(n)] as i32
-        }
+        (Arch::X64, Register::Int(n @ 0..8)) => [
+            X::RAX,
+            X::RCX,
+            X::RDX,
+            X::RBX,
+            X::RSP,
+            X::RBP,
+            X::RSI,
+            X::RDI,
+        ][usize::from(n)] as i32,
         (Arch::X64, Register::Int(n)) => X::R8 as i32 + i32::from(n - 8),
         (Arch::X64, _) => X::RSP as i32,
         (Arch::Arm64, Register::Int(30)) => RegisterARM64::LR as i32,
@@ -129,11 +155,16 @@ fn address(image: u8, rva: u32) -> u64 {
 }
 
 /// `plain` remembers which lines Keystone can take by themselves; the others go in as bytes.
-fn prepare(subject: &Subject, assembler: &mut Assembler, plain: &mut HashMap<String, bool>) -> Prepared {
+fn prepare(
+    subject: &Subject,
+    assembler: &mut Assembler,
+    plain: &mut HashMap<String, bool>,
+) -> Prepared {
     let arch = subject.arch;
     let start = |function: &Function| address(function.image, function.rva);
     let named = |name: &str| start(subject.function(name).unwrap());
-    let (mut text, mut memory, mut stops) = (String::new(), Vec::<(u64, Vec<u8>)>::new(), Vec::new());
+    let (mut text, mut memory, mut stops) =
+        (String::new(), Vec::<(u64, Vec<u8>)>::new(), Vec::new());
     let mut place = |at: u64, bytes: &[u8]| match memory.last_mut() {
         Some((from, run)) if *from + run.len() as u64 == at => run.extend(bytes),
         _ => memory.push((at, bytes.to_vec())),
@@ -146,7 +177,11 @@ fn prepare(subject: &Subject, assembler: &mut Assembler, plain: &mut HashMap<Str
                 !line.starts_with("it") && bytes.as_ref() == Some(&instruction.bytes)
             });
             let bytes: Vec<String> = instruction.bytes.iter().map(u8::to_string).collect();
-            text += &if is_plain { format!("{line}\n") } else { format!(".byte {}\n", bytes.join(",")) };
+            text += &if is_plain {
+                format!("{line}\n")
+            } else {
+                format!(".byte {}\n", bytes.join(","))
+            };
             let at = start(function) + u64::from(instruction.offset);
             place(at, &instruction.bytes);
             stops.extend((instruction.label.stop || line == "iretq").then_some((at, None)));
@@ -154,10 +189,16 @@ fn prepare(subject: &Subject, assembler: &mut Assembler, plain: &mut HashMap<Str
     }
     for slot in &subject.pointers {
         let target = (named(&slot.target) | arch.thumb_bit()).to_le_bytes();
-        place(address(slot.image, slot.rva), &target[..arch.pointer_size()]);
+        place(
+            address(slot.image, slot.rva),
+            &target[..arch.pointer_size()],
+        );
     }
     for data in &subject.data {
-        let bytes = data.parts.iter().flat_map(|part| part.bytes.iter().copied());
+        let bytes = data
+            .parts
+            .iter()
+            .flat_map(|part| part.bytes.iter().copied());
         place(address(data.image, data.rva), &bytes.collect::<Vec<u8>>());
     }
     let paths = subject.paths.iter().map(|path| {
@@ -166,10 +207,26 @@ fn prepare(subject: &Subject, assembler: &mut Assembler, plain: &mut HashMap<Str
                 Value::Number(number) => *number,
                 Value::AddressOf(name) => named(name) | arch.thumb_bit(),
             };
-            (named(&input.function) + u64::from(input.offset), Some((id(arch, input.register), value)))
+            (
+                named(&input.function) + u64::from(input.offset),
+                Some((id(arch, input.register), value)),
+            )
         });
-        let interrupts = path.interrupts.iter().map(|it| (named(&it.function) + u64::from(it.offset), None));
-        (named(&path.entry), inputs.chain(interrupts).chain(stops.iter().copied()).collect())
+        let interrupts = path
+            .interrupts
+            .iter()
+            .map(|it| (named(&it.function) + u64::from(it.offset), None));
+        (
+            named(&path.entry),
+            inputs
+                .chain(interrupts)
+                .chain(stops.iter().copied())
+                .collect(),
+        )
     });
-    Prepared { text, paths: paths.collect(), memory }
+    Prepared {
+        text,
+        paths: paths.collect(),
+        memory,
+    }
 }

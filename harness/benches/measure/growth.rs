@@ -9,19 +9,43 @@ use crate::{HARNESS, race, row, run_quietly};
 pub fn measure() {
     let [few, many] = [2_000, 20_000].map(|count| move || check(count, 10));
     let [small, large] = race(2, [&mut { few }, &mut { many }]);
-    row("`check` of 20,000 functions, against 2,000", large, small, "s", "about 10");
+    row(
+        "`check` of 20,000 functions, against 2,000",
+        large,
+        small,
+        "s",
+        "about 10",
+    );
     let [few, many] = [1_000, 10_000].map(|branches| move || check(1, branches));
     let [small, large] = race(3, [&mut { few }, &mut { many }]).map(|seconds| seconds * 1e3);
-    row("`check` of a function of 10,000 branches, against 1,000", large, small, "ms", "about 10");
+    row(
+        "`check` of a function of 10,000 branches, against 1,000",
+        large,
+        small,
+        "ms",
+        "about 10",
+    );
 
     let peak = |functions: u64| {
         let cases = functions.div_ceil(3).to_string();
-        run_quietly(HARNESS, &["sweep", "--jobs", "2", "--cases", &cases, "--corpus", "target/bench"])
+        run_quietly(
+            HARNESS,
+            &[
+                "sweep",
+                "--jobs",
+                "2",
+                "--cases",
+                &cases,
+                "--corpus",
+                "target/bench",
+            ],
+        )
     };
     let (short, started) = (peak(100_000), Instant::now());
     let long = peak(10_000_000);
     let seconds = started.elapsed().as_secs();
-    let what = format!("Peak memory of a sweep of 10 million functions ({seconds} s), against 100,000");
+    let what =
+        format!("Peak memory of a sweep of 10 million functions ({seconds} s), against 100,000");
     row(&what, long, short, "MB", "at most 1.2, and under 300 MB");
 }
 
@@ -39,5 +63,8 @@ fn check(functions: usize, branches: usize) {
     }
     let report = jit.check().unwrap();
     let instructions = (functions * (3 * branches + 3)) as u64;
-    assert_eq!((report.exit_status(), report.totals.boundaries), (0, instructions));
+    assert_eq!(
+        (report.exit_status(), report.totals.boundaries),
+        (0, instructions)
+    );
 }

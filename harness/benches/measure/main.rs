@@ -24,7 +24,10 @@ fn main() {
     ];
     let wanted: Vec<String> = env::args().skip(1).filter(|it| it != "--bench").collect();
     for name in &wanted {
-        assert!(parts.iter().any(|(known, _)| known == name), "no part is named {name}");
+        assert!(
+            parts.iter().any(|(known, _)| known == name),
+            "no part is named {name}"
+        );
     }
     println!("| What | Measured | Baseline | Ratio | Target |\n|---|---|---|---|---|");
     for (name, measure) in parts {
@@ -37,7 +40,9 @@ fn main() {
 fn row(what: &str, measured: f64, baseline: f64, unit: &str, target: &str) {
     let ratio = measured / baseline;
     let digits = if measured.min(baseline) < 20.0 { 2 } else { 0 };
-    println!("| {what} | {measured:.digits$} {unit} | {baseline:.digits$} {unit} | {ratio:.2} | {target} |");
+    println!(
+        "| {what} | {measured:.digits$} {unit} | {baseline:.digits$} {unit} | {ratio:.2} | {target} |"
+    );
 }
 
 /// The least seconds that each job takes. The jobs take turns, so that noise hits all alike.
@@ -54,8 +59,13 @@ fn race<const N: usize>(rounds: usize, mut jobs: [&mut dyn FnMut(); N]) -> [f64;
 }
 
 fn real_file(name: &str) -> PathBuf {
-    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../target/real-world/files").join(name);
-    assert!(path.is_file(), "{name} is missing; `./run bench` fetches it");
+    let path = Path::new(env!("CARGO_MANIFEST_DIR"))
+        .join("../target/real-world/files")
+        .join(name);
+    assert!(
+        path.is_file(),
+        "{name} is missing; `./run bench` fetches it"
+    );
     path
 }
 
@@ -64,10 +74,22 @@ const HARNESS: &str = env!("CARGO_BIN_EXE_harness");
 /// Runs a program with its output discarded, and gives its peak memory in MB.
 fn run_quietly(program: &str, arguments: &[&str]) -> f64 {
     let mut time = Command::new("time");
-    time.args(["--quiet", "--format", "%M", program]).args(arguments);
-    let output = time.stdout(Stdio::null()).output().expect("GNU time is missing");
+    time.args(["--quiet", "--format", "%M", program])
+        .args(arguments);
+    let output = time
+        .stdout(Stdio::null())
+        .output()
+        .expect("GNU time is missing");
     let said = String::from_utf8_lossy(&output.stderr);
     // Real files hold real faults, so 1 is a fine status.
-    assert!(matches!(output.status.code(), Some(0 | 1)), "{program}: {said}");
-    said.lines().last().and_then(|line| line.parse::<f64>().ok()).unwrap() * 1024.0 / 1e6
+    assert!(
+        matches!(output.status.code(), Some(0 | 1)),
+        "{program}: {said}"
+    );
+    said.lines()
+        .last()
+        .and_then(|line| line.parse::<f64>().ok())
+        .unwrap()
+        * 1024.0
+        / 1e6
 }

@@ -14,14 +14,23 @@ pub fn measure() {
     let sweep = Sweep::new(Candidate::winunwind()).cases(CASES).jobs(1);
     for arch in Arch::ALL {
         let sweep = sweep.clone().archs(&[arch]);
-        let mut floor = Floor::new(arch, sweep.subjects());
+        let mut floor = Floor::new(arch, &sweep.subjects());
         let times = race(3, [&mut || run(&sweep), &mut || floor.run()]);
         let [ours, bare] = times.map(|seconds| seconds * 1e6 / CASES as f64);
-        let what = format!("Sweep, {arch}, a function (the floor runs {:.0} instructions)", floor.instructions());
+        let what = format!(
+            "Sweep, {arch}, a function (the floor runs {:.0} instructions)",
+            floor.instructions()
+        );
         row(&what, ours, bare, "µs", "at most 1.3");
     }
     let on_two = sweep.clone().jobs(2);
     let times = race(3, [&mut || run(&on_two), &mut || run(&sweep)]);
     let [two, one] = times.map(|seconds| 3.0 * CASES as f64 / seconds);
-    row("Sweep, two threads against one", two, one, "functions/s", "at least 1.8");
+    row(
+        "Sweep, two threads against one",
+        two,
+        one,
+        "functions/s",
+        "at least 1.8",
+    );
 }

@@ -39,12 +39,17 @@ impl Dll {
 
     fn map<'a>(file: &[u8], parsed: &impl Object<'a>) -> Self {
         let base = parsed.relative_address_base();
-        let mut dll = Self { bytes: file[..0x400].to_vec(), base, sections: Vec::new() };
+        let mut dll = Self {
+            bytes: file[..0x400].to_vec(),
+            base,
+            sections: Vec::new(),
+        };
         for section in parsed.sections() {
             let (rva, data) = ((section.address() - base) as usize, section.data().unwrap());
             dll.bytes.resize(rva, 0);
             dll.bytes.extend(data);
-            dll.sections.push((section.name_bytes().unwrap().to_vec(), rva..dll.bytes.len()));
+            dll.sections
+                .push((section.name_bytes().unwrap().to_vec(), rva..dll.bytes.len()));
         }
         dll
     }
@@ -91,7 +96,11 @@ fn word(stack: &[u8], address: u64) -> Option<u64> {
     Some(u64::from_le_bytes(*bytes.first_chunk()?))
 }
 
-fn ours<A: winunwind::Arch>(dll: &Dll, stack: &[u8], frame_register: u8) -> impl FnMut(u64) -> bool {
+fn ours<A: winunwind::Arch>(
+    dll: &Dll,
+    stack: &[u8],
+    frame_register: u8,
+) -> impl FnMut(u64) -> bool {
     let (unwinder, mut stack) = (Unwinder::new(dll.table::<A>()), Stack::new(STACK_AT, stack));
     let mut context = A::Context::default();
     move |pc| {
@@ -129,7 +138,9 @@ fn pe_unwind_info(dll: &Dll, stack: &[u8]) -> impl FnMut(u64) -> bool {
     move |pc| {
         (state.0[4], state.0[5]) = (SP, SP + 0x100);
         let image = |rva: u32| dll.bytes.get(rva as usize..);
-        table.unwind_frame(black_box(&mut state), image, (pc - dll.base) as u32).is_some()
+        table
+            .unwind_frame(black_box(&mut state), image, (pc - dll.base) as u32)
+            .is_some()
     }
 }
 
@@ -141,12 +152,23 @@ fn framehop(dll: &Dll, stack: &[u8]) -> impl FnMut(u64) -> bool {
         let mut registers = UnwindRegsX86_64::new(pc, SP, SP + 0x100);
         let mut read = |address| word(stack, address).ok_or(());
         let pc = FrameAddress::InstructionPointer(pc);
-        unwinder.unwind_frame(pc, black_box(&mut registers), &mut cache, &mut read).is_ok()
+        unwinder
+            .unwind_frame(pc, black_box(&mut registers), &mut cache, &mut read)
+            .is_ok()
     }
 }
 
 fn over(addresses: &[u64], step: &mut impl FnMut(u64) -> bool) -> impl FnMut() {
-    || _ = black_box(addresses.iter().cycle().take(STEPS).filter(|&&pc| step(pc)).count())
+    || {
+        _ = black_box(
+            addresses
+                .iter()
+                .cycle()
+                .take(STEPS)
+                .filter(|&&pc| step(pc))
+                .count(),
+        )
+    }
 }
 
 fn nanoseconds<const N: usize>(jobs: [&mut dyn FnMut(); N]) -> [f64; N] {
@@ -155,20 +177,48 @@ fn nanoseconds<const N: usize>(jobs: [&mut dyn FnMut(); N]) -> [f64; N] {
 
 pub fn measure() {
     let stack = 0x1234_5678u64.to_le_bytes().repeat(1 << 17);
-    let x64 = Capstone::new().x86().mode(arch::x86::ArchMode::Mode64).build().unwrap();
-    let arm64 = Capstone::new().arm64().mode(arch::arm64::ArchMode::Arm).build().unwrap();
-    let arm = Capstone::new().arm().mode(arch::arm::ArchMode::Thumb).build().unwrap();
+    let x64 = Capstone::new()
+        .x86()
+        .mode(arch::x86::ArchMode::Mode64)
+        .build()
+        .unwrap();
+    let arm64 = Capstone::new()
+        .arm64()
+        .mode(arch::arm64::ArchMode::Arm)
+        .build()
+        .unwrap();
+    let arm = Capstone::new()
+        .arm()
+        .mode(arch::arm::ArchMode::Thumb)
+        .build()
+        .unwrap();
 
     let dll = Dll::read("numpy-x64.pyd");
-    let (mut us, mut info, mut hop) = (ours::<X64>(&dll, &stack, 5), pe_unwind_info(&dll, &stack), framehop(&dll, &stack));
+    let (mut us, mut info, mut hop) = (
+        ours::<X64>(&dll, &stack, 5),
+        pe_unwind_info(&dll, &stack),
+        framehop(&dll, &stack),
+    );
     let mut all = dll.boundaries::<X64>(&x64);
     all.retain(|&pc| us(pc) && info(pc) && hop(pc));
-    let [cold, by_info, by_hop] = nanoseconds([&mut over(&all, &mut us), &mut over(&all, &mut info), &mut over(&all, &mut hop)]);
-    let what = format!("A step in numpy, x64 (`pe-unwind-info` {by_info:.0} ns, `framehop` {by_hop:.0} ns)");
+    let [cold, by_info, by_hop] = nanoseconds([
+        &mut over(&all, &mut us),
+        &mut over(&all, &mut info),
+        &mut over(&all, &mut hop),
+    ]);
+    let what = format!(
+        "A step in numpy, x64 (`pe-unwind-info` {by_info:.0} ns, `framehop` {by_hop:.0} ns)"
+    );
     row(&what, cold, by_info.min(by_hop), "ns", "at most 0.8");
     let hot = &all[..HOT_ADDRESSES];
     let [warm, cached] = nanoseconds([&mut over(hot, &mut us), &mut over(hot, &mut hop)]);
-    row("A step at 300 hot addresses, against `framehop`'s warm cache", warm, cached, "ns", "none");
+    row(
+        "A step at 300 hot addresses, against `framehop`'s warm cache",
+        warm,
+        cached,
+        "ns",
+        "none",
+    );
 
     against_x64::<Arm64>(("numpy", "arm64", "pyd"), (&arm64, &x64), 29, &stack);
     against_x64::<Arm>(("wintun", "arm", "dll"), (&arm, &x64), 7, &stack);
@@ -181,11 +231,27 @@ fn against_x64<A: winunwind::Arch>(
     frame_register: u8,
     stack: &[u8],
 ) {
-    let [dll, x64_dll] = [arch, "x64"].map(|arch| Dll::read(&format!("{library}-{arch}.{extension}")));
-    let (mut step, mut x64_step) = (ours::<A>(&dll, stack, frame_register), ours::<X64>(&x64_dll, stack, 5));
-    let (mut all, mut x64_all) = (dll.boundaries::<A>(capstone), x64_dll.boundaries::<X64>(x64_capstone));
+    let [dll, x64_dll] =
+        [arch, "x64"].map(|arch| Dll::read(&format!("{library}-{arch}.{extension}")));
+    let (mut step, mut x64_step) = (
+        ours::<A>(&dll, stack, frame_register),
+        ours::<X64>(&x64_dll, stack, 5),
+    );
+    let (mut all, mut x64_all) = (
+        dll.boundaries::<A>(capstone),
+        x64_dll.boundaries::<X64>(x64_capstone),
+    );
     all.retain(|&pc| step(pc));
     x64_all.retain(|&pc| x64_step(pc));
-    let [here, on_x64] = nanoseconds([&mut over(&all, &mut step), &mut over(&x64_all, &mut x64_step)]);
-    row(&format!("A step in {library}, {arch}, against its x64 build"), here, on_x64, "ns", "at most 1.5");
+    let [here, on_x64] = nanoseconds([
+        &mut over(&all, &mut step),
+        &mut over(&x64_all, &mut x64_step),
+    ]);
+    row(
+        &format!("A step in {library}, {arch}, against its x64 build"),
+        here,
+        on_x64,
+        "ns",
+        "at most 1.5",
+    );
 }

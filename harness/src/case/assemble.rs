@@ -177,8 +177,7 @@ fn assemble_first(
         let _ = writeln!(text, ".long .Lstart{at}-.Lfunction, .Lend{at}-.Lfunction");
     }
     let bytes = child::assemble(source.arch, &text, source.rva.into())?;
-    split_by_table(&bytes, statements.len())
-        .ok_or_else(|| NO_BYTES.to_owned())
+    split_by_table(&bytes, statements.len()).ok_or_else(|| NO_BYTES.to_owned())
 }
 
 fn split_by_table(bytes: &[u8], lines: usize) -> Option<Vec<(u32, Vec<u8>)>> {

@@ -36,7 +36,9 @@ pub(super) fn assemble(arch: Arch, text: &str, address: u64) -> Result<Vec<u8>, 
         Some([REFUSED, reason @ ..]) if reason != b"Unknown error" => {
             Err(String::from_utf8_lossy(reason).into_owned())
         }
-        _ => Err("Keystone fails on it and does not say why; an operand may be out of range".into()),
+        _ => {
+            Err("Keystone fails on it and does not say why; an operand may be out of range".into())
+        }
     }
 }
 

@@ -7,7 +7,8 @@ use winunwind_reports::{Command, Report};
 use super::flags::{JudgeFlags, OutputFlags};
 use crate::{
     output::{self, Format},
-    replay::replay_with, tally,
+    replay::replay_with,
+    tally,
 };
 
 /// Run one case, and show each instruction beside its unwind code and its verdict

@@ -10,7 +10,6 @@ use std::{
     time::Instant,
 };
 
-use winunwind_generators::Assembler;
 use winunwind_model::{Arch, RegisterSet, Severity, Subject, vector::header};
 use winunwind_reports::Counts;
 
@@ -65,18 +64,14 @@ impl<W: Write> Exporter<W> {
             Amount::Time(time) => Progress::timed(time, "functions"),
             _ => Progress::counting(sources.iter().map(|it| it.count).sum(), "functions"),
         };
-        let mut drawers: Vec<_> = sources.iter().map(|source| source.open()).collect();
-        let mut assembler = Assembler::new();
-        let batches = source::batches(&sources);
-        for (number, index) in batches.flat_map(|(number, all)| all.map(move |it| (number, it))) {
+        for (source, index, drawn) in source::generate(&sources) {
             if matches!(selection.amount, Amount::Time(time) if started.elapsed() >= time) {
                 break;
             }
-            let (family, seed) = (sources[number].name(), selection.seed);
+            let (family, seed) = (source.name(), selection.seed);
             let name = format!("{family}, seed {seed}, case {index}");
-            match drawers[number].draw(index) {
-                Ok(draw) => {
-                    let built = draw.build(&mut assembler);
+            match drawn {
+                Ok(built) => {
                     self.add_paths(&name, &built.map_err(|why| format!("{name}: {why}"))?)?;
                 }
                 Err(reason) => self.summary.left_out.add(reason.0, 1),

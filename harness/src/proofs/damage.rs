@@ -5,16 +5,15 @@
 //! registers and memory that are random. That asks more than the judge does, which sees only the
 //! states that one run was in.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::Arc,
-};
+use std::{collections::BTreeMap, path::Path, sync::Arc};
 
 use winunwind::Registers as _;
-use winunwind_model::{Arch, Function, Register, RegisterSet, Registers, Role, Subject, Unwind, case};
+use winunwind_model::{
+    Arch, Function, Register, RegisterSet, Registers, Role, Subject, Unwind, case,
+};
 
 use crate::{
-    PcKind, Process, Winunwind,
+    PcKind, Process, Winunwind, corpus,
     judge::{Judge, Verdict},
     machine::Machines,
     random::{Random, mix},
@@ -36,14 +35,21 @@ struct Bit {
     field: (String, usize),
 }
 
-/// The bits of `function`'s unwind data. A handler's own data is not among them: no unwinder reads it.
+/// The bits of `function`'s unwind data. No unwinder reads padding or a handler's own data.
 fn bits(function: &Function) -> Vec<Bit> {
     let (parts, data_at): (Vec<(&str, usize)>, u32) = match &function.unwind {
         _ if function.role == Role::Decoy => return Vec::new(),
         Unwind::Word { meaning, .. } => (vec![(meaning, 4)], u32::MAX),
         Unwind::Record { rva, parts } => (
-            parts.iter().map(|part| (&*part.meaning, part.bytes.len())).collect(),
-            function.handler.as_ref().and_then(|it| it.data.checked_sub(*rva)).unwrap_or(u32::MAX),
+            parts
+                .iter()
+                .map(|part| (&*part.meaning, part.bytes.len()))
+                .collect(),
+            function
+                .handler
+                .as_ref()
+                .and_then(|it| it.data.checked_sub(*rva))
+                .unwrap_or(u32::MAX),
         ),
         _ => return Vec::new(),
     };
@@ -53,7 +59,10 @@ fn bits(function: &Function) -> Vec<Bit> {
         (0..8 * size).map(move |bit| (name.unwrap_or(meaning).to_owned(), bit))
     });
     let fields = fields.take(8 * data_at as usize).enumerate();
-    fields.map(|(position, field)| Bit { position, field }).collect()
+    let fields = fields.filter(|(_, (name, _))| name != "padding");
+    fields
+        .map(|(position, field)| Bit { position, field })
+        .collect()
 }
 
 fn flip(function: &mut Function, position: usize) {
@@ -87,7 +96,9 @@ fn step_in_the_dark<A: Native>(
         true
     };
     let mut context = A::context(registers, PcKind::Interrupted);
-    let step = builtin::unwinder::<A>(process).step(&mut context, &mut memory).ok()?;
+    let step = builtin::unwinder::<A>(process)
+        .step(&mut context, &mut memory)
+        .ok()?;
     let mut result = registers.clone();
     A::store(&context, &mut result);
     Some((result, (step.region, step.handler, context.pc_kind())))
@@ -97,7 +108,11 @@ fn step_in_the_dark<A: Native>(
 /// frame register keeps its distance from SP, and return addresses carry no signature.
 fn agree(run: &Run, intact: &Process, keep_addresses: bool) -> bool {
     let (arch, mut random) = (intact.arch, Random::new(0));
-    let unused_bytes = if keep_addresses && arch == Arch::Arm64 { 3 } else { 0 };
+    let unused_bytes = if keep_addresses && arch == Arch::Arm64 {
+        3
+    } else {
+        0
+    };
     run.trace.boundaries.iter().all(|boundary| {
         let mut registers = boundary.registers.clone();
         let is_address = |&register: &Register| {
@@ -132,29 +147,28 @@ fn outcome(run: &Run, intact: &Process, damaged: &Function) -> &'static str {
     }
 }
 
-/// Small subjects that between them have every code and layout, twice where they can.
+/// The corpus, which has every code and layout, and then some functions of every family.
 fn covering_subjects(arch: Arch) -> Vec<Subject> {
-    let mut subjects = super::subjects(arch, "*", 2500);
-    subjects.sort_by_cached_key(|subject| {
-        let instructions = subject.functions.iter().map(|it| it.code.len());
-        instructions.sum::<usize>() + subject.image_end(0) as usize / 0x1000
-    });
-    let mut seen: BTreeMap<String, u32> = BTreeMap::new();
-    subjects.retain(|subject| {
-        let features = subject.functions.iter().flat_map(|function| {
-            let code = function.code.iter().flat_map(|it| &it.label.features);
-            code.chain(&function.layouts).chain(&function.body_codes)
-        });
-        let features: BTreeSet<String> = features.map(ToString::to_string).collect();
-        let wanted = features.iter().any(|feature| seen.get(feature) < Some(&2));
-        for feature in features.into_iter().filter(|_| wanted) {
-            *seen.entry(feature).or_default() += 1;
-        }
-        wanted
-    });
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../corpus");
+    let cases = corpus::files(&folder).unwrap().into_iter();
+    let cases =
+        cases.map(|path| crate::case::parse(&crate::case::read_text(&path).unwrap()).unwrap());
+    let mut subjects: Vec<Subject> = cases.filter(|it| it.strict && it.arch == arch).collect();
     for feature in winunwind_generators::features(arch) {
-        assert!(seen.contains_key(feature.name), "no subject has {}", feature.name);
+        let functions = subjects.iter().flat_map(|subject| &subject.functions);
+        let mut found = functions.flat_map(|function| {
+            feature
+                .regions
+                .iter()
+                .flat_map(|&region| function.features_in(region))
+        });
+        assert!(
+            found.any(|name| name == feature.name),
+            "the corpus has no case for {}",
+            feature.name
+        );
     }
+    subjects.extend(super::subjects(arch, "*", 200));
     subjects
 }
 
@@ -179,6 +193,9 @@ fn damage_is_caught_or_harmless(arch: Arch) {
                 run.trace.process = Arc::new(Process::of_subject(&damaged, &run.layout));
                 let outcome = outcome(&run, &intact, function);
                 *outcomes.entry(outcome).or_default() += 1;
+                if outcome != CAUGHT {
+                    eprintln!("SAME {arch} {}", field.0);
+                }
                 if outcome == UNEXPLAINED {
                     let (name, case) = (&function.name, case::write(&damaged));
                     unexplained.push(format!("{field:?} of {name}, which gives\n{case}"));

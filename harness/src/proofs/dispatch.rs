@@ -86,16 +86,24 @@ fn dispatch_follows_the_labels<A: Native>(arch: Arch) {
             let depth = run.trace.steps(boundary).count();
 
             // Past the subject's frames the stack is junk, and the limit ends the search.
-            let search = unwinder.search(context.clone(), &mut reader).max_frames(depth);
+            let search = unwinder
+                .search(context.clone(), &mut reader)
+                .max_frames(depth);
             let found: Vec<_> = search.map_while(Result::ok).collect();
             let asked: Vec<_> = frames.iter().filter(|it| it.handler.search).collect();
             assert_eq!(found.len(), asked.len());
-            scopes += found.iter().zip(asked).map(|(it, truth)| compare(it, truth)).sum::<usize>();
+            scopes += found
+                .iter()
+                .zip(asked)
+                .map(|(it, truth)| compare(it, truth))
+                .sum::<usize>();
 
             let Some(target) = frames.get(index % frames.len().max(1)) else {
                 continue;
             };
-            let passed = frames.iter().position(|it| it.establisher == target.establisher);
+            let passed = frames
+                .iter()
+                .position(|it| it.establisher == target.establisher);
             let passed = &frames[..=passed.unwrap()];
             let mut unwind = unwinder.unwind_to(context, &mut reader, target.establisher);
             for truth in passed.iter().filter(|it| it.handler.unwind) {
@@ -109,7 +117,10 @@ fn dispatch_follows_the_labels<A: Native>(arch: Arch) {
             assert_eq!(resumes_at, passed[passed.len() - 1].registers.0.pc);
         }
     }
-    assert!(handlers > 1000 && scopes > 100, "{handlers} handlers, {scopes} scopes");
+    assert!(
+        handlers > 1000 && scopes > 100,
+        "{handlers} handlers, {scopes} scopes"
+    );
 }
 
 #[test]

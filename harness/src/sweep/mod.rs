@@ -12,7 +12,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use winunwind_model::{Arch, Kind};
+use winunwind_model::{Arch, Kind, Subject};
 use winunwind_reports::{Command, Finding, Note, Report, Shard, Status, shell_quote};
 
 use self::{
@@ -137,6 +137,14 @@ impl Sweep {
                 report
             }
         }
+    }
+
+    /// The subjects that it would run, for the benchmarks' baselines.
+    #[doc(hidden)]
+    pub fn subjects(&self) -> Vec<Subject> {
+        let sources = self.selection.sources().unwrap_or_default();
+        let cases = source::generate(&sources);
+        cases.filter_map(|(.., drawn)| drawn.ok()?.ok()).collect()
     }
 
     pub(crate) fn empty_report(&self) -> Report {

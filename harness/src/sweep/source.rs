@@ -155,6 +155,28 @@ pub(crate) fn batches(sources: &[Source]) -> impl Iterator<Item = (usize, Range<
         .flatten()
 }
 
+/// A case's source, its index there, and its subject unless it is left out.
+pub(crate) type Generated<'a> = (
+    &'a Source,
+    u64,
+    Result<Result<Subject, BuildError>, LeftOut>,
+);
+
+/// Every case of `sources`, on this thread.
+pub(crate) fn generate(sources: &[Source]) -> impl Iterator<Item = Generated<'_>> {
+    let mut drawers: Vec<Drawer<'_>> = sources.iter().map(Source::open).collect();
+    let mut assembler = Assembler::new();
+    let cases = batches(sources).flat_map(|(number, all)| all.map(move |index| (number, index)));
+    cases.map(move |(number, index)| {
+        let draw = drawers[number].draw(index);
+        (
+            &sources[number],
+            index,
+            draw.map(|draw| draw.build(&mut assembler)),
+        )
+    })
+}
+
 impl Source {
     pub(crate) fn name(&self) -> &'static str {
         match &self.kind {

@@ -44,7 +44,12 @@ fn generated_subjects_are_valid_and_survive_a_case_file() {
             let plan = family.strategy().new_tree(&mut runner).unwrap().current();
             let mut subject = plan.build(&mut assembler).unwrap();
             subject.title += "\"\\\n\t\u{7f}\u{1b}[0m'''é";
-            assert_eq!(read(case::write(&subject).as_bytes()), subject, "{}", family.name());
+            assert_eq!(
+                read(case::write(&subject).as_bytes()),
+                subject,
+                "{}",
+                family.name()
+            );
         }
     }
 }
@@ -53,7 +58,11 @@ fn generated_subjects_are_valid_and_survive_a_case_file() {
 fn a_case_reads_the_same_however_it_was_saved() {
     let crlf = CLEAN.replace('\n', "\r\n");
     let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect();
-    let hex = |hex: &str| CLEAN.replace("\"01 01 01 00 01 30 00 00\"", hex).into_bytes();
+    let hex = |hex: &str| {
+        CLEAN
+            .replace("\"01 01 01 00 01 30 00 00\"", hex)
+            .into_bytes()
+    };
     let variants: [Vec<u8>; 12] = [
         crlf.clone().into(),
         format!("\u{feff}{CLEAN}").into(),
@@ -80,21 +89,61 @@ fn a_case_reads_the_same_however_it_was_saved() {
 #[test]
 fn a_mistake_is_named_with_its_line() {
     for (right, wrong, message) in [
-        ("format = 1", "format = 2\nnew = 1", "this case has format 2, and the newest"),
+        (
+            "format = 1",
+            "format = 2\nnew = 1",
+            "this case has format 2, and the newest",
+        ),
         ("title", "titel", "line 2: unknown field `titel`"),
         ("unwind", "unwnd", "line 12: unknown field `unwnd`"),
         ("saves", "save", "line 7: unknown field `save`"),
-        ("\"x64\"", "\"mips\"", "line 3: unknown architecture \"mips\""),
+        (
+            "\"x64\"",
+            "\"mips\"",
+            "line 3: unknown architecture \"mips\"",
+        ),
         ("arch = \"x64\"", "", "missing field `arch`"),
-        ("\"prolog\"", "\"prologue\"", "line 7: unknown variant `prologue`"),
+        (
+            "\"prolog\"",
+            "\"prologue\"",
+            "line 7: unknown variant `prologue`",
+        ),
         ("\"rbx\"", "\"x19\"", "line 7: x64 has no register \"x19\""),
-        ("31 db", "31 d", "line 8: \"d\" is not a run of bytes in hex"),
-        ("01 01 01 00", "0x00010101", "line 12: \"0x00010101\" could be a little-endian"),
-        ("code =", "hex = 'c3'\ncode =", "line 5: a function needs exactly one of"),
-        ("code =", "rva = 0xffffffff\ncode =", "does not lie between 0x1000 and 0x1000000"),
-        ("code =", "length = 2\ncode =", "subject has 0x5 bytes of code, more than its length"),
-        ("code =", "unwind_rva = 0x1004\ncode =", "subject at 0x1000 overlaps the record of"),
-        ("[[path]]", "[[path]]\nentry = 'main'", "there is no function named \"main\""),
+        (
+            "31 db",
+            "31 d",
+            "line 8: \"d\" is not a run of bytes in hex",
+        ),
+        (
+            "01 01 01 00",
+            "0x00010101",
+            "line 12: \"0x00010101\" could be a little-endian",
+        ),
+        (
+            "code =",
+            "hex = 'c3'\ncode =",
+            "line 5: a function needs exactly one of",
+        ),
+        (
+            "code =",
+            "rva = 0xffffffff\ncode =",
+            "does not lie between 0x1000 and 0x1000000",
+        ),
+        (
+            "code =",
+            "length = 2\ncode =",
+            "subject has 0x5 bytes of code, more than its length",
+        ),
+        (
+            "code =",
+            "unwind_rva = 0x1004\ncode =",
+            "subject at 0x1000 overlaps the record of",
+        ),
+        (
+            "[[path]]",
+            "[[path]]\nentry = 'main'",
+            "there is no function named \"main\"",
+        ),
         ("[[path]]", "[[path]", "line 14: "),
     ] {
         let said = problem(&CLEAN.replacen(right, wrong, 1));
@@ -112,7 +161,11 @@ fn assembly_that_keystone_mishandles_is_named_with_its_line() {
         ("arm64", ".inst 0xd503237f", "no bytes"),
         ("arm", ".inst.w 0xe92d4010", "no bytes"),
         ("arm", "moveq r0, #1", "no bytes"),
-        ("x64", "mov rax, [rsp+0x100000008]", "does not fit in 32 bits"),
+        (
+            "x64",
+            "mov rax, [rsp+0x100000008]",
+            "does not fit in 32 bits",
+        ),
         ("x64", "call nobody", "symbol"),
         ("x64", "psuh rbx", "mnemonic"),
     ] {
@@ -126,26 +179,65 @@ fn assembly_that_keystone_mishandles_is_named_with_its_line() {
 #[test]
 fn assembly_reaches_labels_and_other_functions() {
     for (arch, call, jump, returns, save, restore, unwind) in [
-        ("x64", "call", "jmp", "ret", "push rbx", "pop rbx", "unwind = '01 01 01 00 01 30 00 00'"),
-        ("arm64", "bl", "b", "ret", "str lr, [sp, #-16]!", "ldr lr, [sp], #16", "packed = 0xa00019"),
-        ("arm", "bl", "b", "bx lr", "push {r4, lr}", "pop {r4, pc}", "packed = 0x10001d"),
+        (
+            "x64",
+            "call",
+            "jmp",
+            "ret",
+            "push rbx",
+            "pop rbx",
+            "unwind = '01 01 01 00 01 30 00 00'",
+        ),
+        (
+            "arm64",
+            "bl",
+            "b",
+            "ret",
+            "str lr, [sp, #-16]!",
+            "ldr lr, [sp], #16",
+            "packed = 0xa00019",
+        ),
+        (
+            "arm",
+            "bl",
+            "b",
+            "bx lr",
+            "push {r4, lr}",
+            "pop {r4, pc}",
+            "packed = 0x10001d",
+        ),
     ] {
-        let leaf = |name| format!("[[function]]\nname = '{name}'\nasm = '{returns}'\ncontract.helper = true");
+        let leaf = |name| {
+            format!("[[function]]\nname = '{name}'\nasm = '{returns}'\ncontract.helper = true")
+        };
         let end = if arch == "arm" { "" } else { returns };
-        let code = format!("{save} // first\n{jump} on\non: {call} before\n\n{call} after\n{restore}\n{end}");
+        let code = format!(
+            "{save} // first\n{jump} on\non: {call} before\n\n{call} after\n{restore}\n{end}"
+        );
         let (before, after) = (leaf("before"), leaf("after"));
         let case = format!(
             "arch = '{arch}'\n{before}\n[[function]]\nname = 'f'\nasm = '''{code}'''\n{unwind}\n{after}\n\
             [[path]]\nentry = 'f'"
         );
         assert_eq!(findings(&case, &Candidate::winunwind()), [""; 0], "{arch}");
-        assert_eq!(replay_bytes(case.as_bytes(), &Candidate::winunwind()).totals.unchecked, 0);
+        assert_eq!(
+            replay_bytes(case.as_bytes(), &Candidate::winunwind())
+                .totals
+                .unchecked,
+            0
+        );
     }
 }
 
 #[test]
 fn the_manuals_example_passes() {
     let page = fs::read_to_string(workspace().join("docs/cases.md")).unwrap();
-    let example = page.split("```toml\n").nth(1).unwrap().split("```").next().unwrap();
+    let example = page
+        .split("```toml\n")
+        .nth(1)
+        .unwrap()
+        .split("```")
+        .next()
+        .unwrap();
     assert_eq!(findings(example, &Candidate::winunwind()), [""; 0]);
 }

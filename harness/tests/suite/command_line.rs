@@ -19,7 +19,10 @@ fn words(line: &str) -> Vec<&str> {
 fn the_seed_alone_decides_the_results() {
     let folder = tempfile::tempdir().unwrap();
     let sweep = |flags: &str| {
-        let output = harness(folder.path(), words(&format!("sweep --format json --cases 150 {flags}")));
+        let output = harness(
+            folder.path(),
+            words(&format!("sweep --format json --cases 150 {flags}")),
+        );
         assert_eq!((output.status, output.stderr.as_str()), (0, ""));
         timeless(output.report())
     };
@@ -45,7 +48,11 @@ fn shards_merge_into_the_unsharded_result() {
     assert_eq!((merged.status, timeless(merged.report())), (1, whole));
 
     run(&format!("{sweep} --shard 3/3 --seed 2 --report other"));
-    for (folders, named) in [("s1 s3", "2/3"), ("s1 s2 s2 s3", "s2"), ("s1 s2 other", "other")] {
+    for (folders, named) in [
+        ("s1 s3", "2/3"),
+        ("s1 s2 s2 s3", "s2"),
+        ("s1 s2 other", "other"),
+    ] {
         let refused = run(&format!("merge {folders} --report out"));
         assert_eq!(refused.status, 2);
         assert!(refused.stderr.contains(named), "{}", refused.stderr);
@@ -64,7 +71,10 @@ fn an_exhaustive_sweep_accounts_for_every_value() {
 
 #[test]
 fn a_timed_sweep_ends() {
-    let output = harness(&workspace(), words("sweep --time 300ms --arch ARM64 --format json"));
+    let output = harness(
+        &workspace(),
+        words("sweep --time 300ms --arch ARM64 --format json"),
+    );
     assert_eq!(output.status, 0);
     assert!(output.report().totals.functions > 0);
 }
@@ -73,7 +83,11 @@ fn a_timed_sweep_ends() {
 fn ctrl_c_ends_a_sweep_with_its_report_and_its_failures() {
     let folder = tempfile::tempdir().unwrap();
     let line = "sweep --time 1h --family x64::epilogs --unwinder pe-unwind-info --report out";
-    let mut sweep = command(folder.path()).args(words(line)).stdout(Stdio::null()).spawn().unwrap();
+    let mut sweep = command(folder.path())
+        .args(words(line))
+        .stdout(Stdio::null())
+        .spawn()
+        .unwrap();
     // Its main thread only starts and waits; once the others have used some time, cases have run.
     let id = sweep.id();
     let busy_ticks = || {
@@ -85,7 +99,10 @@ fn ctrl_c_ends_a_sweep_with_its_report_and_its_failures() {
         thread::sleep(Duration::from_millis(20));
     }
     let mut signal = std::process::Command::new("sh");
-    signal.args(["-c", &format!("kill -INT {id}")]).status().unwrap();
+    signal
+        .args(["-c", &format!("kill -INT {id}")])
+        .status()
+        .unwrap();
     assert_eq!(sweep.wait().unwrap().code(), Some(2));
     let json = fs::read_to_string(folder.path().join("out/report.json")).unwrap();
     let report: Report = serde_json::from_str(&json).unwrap();
@@ -97,19 +114,35 @@ fn ctrl_c_ends_a_sweep_with_its_report_and_its_failures() {
 #[test]
 fn bad_usage_is_named_and_exits_with_2() {
     let folder = tempfile::tempdir().unwrap();
-    fs::write(folder.path().join("broken.toml"), "arch = 'x64'\nfunktion = 1").unwrap();
+    fs::write(
+        folder.path().join("broken.toml"),
+        "arch = 'x64'\nfunktion = 1",
+    )
+    .unwrap();
     for (line, said) in [
         ("replay corpus/case999", "corpus/case999: cannot be read"),
-        ("replay broken", "broken.toml: line 2: unknown field `funktion`"),
+        (
+            "replay broken",
+            "broken.toml: line 2: unknown field `funktion`",
+        ),
         ("sweep --arch mips", "unknown architecture \"mips\""),
-        ("sweep --arch arm --family x64::*", "no family matches \"x64::*\""),
+        (
+            "sweep --arch arm --family x64::*",
+            "no family matches \"x64::*\"",
+        ),
         ("sweep --cases 0", "nothing to check"),
         ("sweep --cases 5 --time 1s", "cannot be used with"),
         ("sweep --time soon", "write it as 60s"),
         ("sweep --jobs 0", "--jobs"),
         ("sweep --shard 0/2", "K from 1 to N"),
-        ("sweep --registers pc,rbq", "no architecture has a register \"rbq\""),
-        ("sweep --arch arm --registers rbx --cases 5", "nothing was checked"),
+        (
+            "sweep --registers pc,rbq",
+            "no architecture has a register \"rbq\"",
+        ),
+        (
+            "sweep --arch arm --registers rbx --cases 5",
+            "nothing was checked",
+        ),
         ("sweep --allow everything", "the kinds are wrong-registers"),
         ("sweep --unwinder libunwind", "libunwind"),
         ("sweep --baseline absent.toml", "absent.toml"),
@@ -123,9 +156,16 @@ fn bad_usage_is_named_and_exits_with_2() {
 #[test]
 fn paths_may_hold_spaces_accents_and_upper_case() {
     let folder = tempfile::tempdir().unwrap();
-    fs::copy(workspace().join("corpus/case123.toml"), folder.path().join("mon cas é.TOML")).unwrap();
+    fs::copy(
+        workspace().join("corpus/case123.toml"),
+        folder.path().join("mon cas é.TOML"),
+    )
+    .unwrap();
     for name in ["mon cas é", "mon cas é.TOML"] {
-        assert_eq!(harness(folder.path(), ["replay", name, "--report", "le résumé"]).status, 0);
+        assert_eq!(
+            harness(folder.path(), ["replay", name, "--report", "le résumé"]).status,
+            0
+        );
     }
     assert!(folder.path().join("le résumé/index.html").is_file());
 }

@@ -32,7 +32,10 @@ fn whole_path(arch: Arch, family: &str, register: &str) {
     let unwinder = forgetful(Register::parse(arch, register).unwrap());
     let corpus = tempfile::tempdir().unwrap();
     fs::write(corpus.path().join("case041.toml"), "# Someone else's case.").unwrap();
-    let sweep = Sweep::new(unwinder.clone()).family(family).cases(150).corpus(corpus.path());
+    let sweep = Sweep::new(unwinder.clone())
+        .family(family)
+        .cases(150)
+        .corpus(corpus.path());
 
     let report = sweep.run();
     assert_eq!(report.exit_status(), 1);
@@ -49,7 +52,10 @@ fn whole_path(arch: Arch, family: &str, register: &str) {
     let real = subject.functions.iter().filter(|it| it.role != Role::Decoy);
     let instructions: usize = real.map(|function| function.code.len()).sum();
     let average = report.totals.boundaries / report.totals.functions;
-    assert!(instructions <= 6 && average >= 10, "{average}\n{saved_text}");
+    assert!(
+        instructions <= 6 && average >= 10,
+        "{average}\n{saved_text}"
+    );
 
     let command = format!("harness replay {}", saved.display());
     assert!(text::finding(finding).trim_end().ends_with(&command));
@@ -57,7 +63,12 @@ fn whole_path(arch: Arch, family: &str, register: &str) {
     assert_eq!(names(corpus.path()), ["case041.toml", "case042.toml"]);
 
     let replayed = replay(&saved, &unwinder);
-    let place = |report: &Report| (report.findings[0].offset, report.findings[0].message.clone());
+    let place = |report: &Report| {
+        (
+            report.findings[0].offset,
+            report.findings[0].message.clone(),
+        )
+    };
     assert_eq!(place(&replayed), place(&report));
     assert_eq!(harness(corpus.path(), ["replay", "case042"]).status, 0);
 
@@ -95,7 +106,9 @@ fn runs_that_share_a_corpus_lose_nothing() {
     let registers = [3, 5, 6, 7, 12, 13, 3, 5].map(Register::Int);
     let reports = thread::scope(|scope| {
         let sweeps = registers.map(|register| {
-            let sweep = Sweep::new(forgetful(register)).family("x64::pushes").cases(60);
+            let sweep = Sweep::new(forgetful(register))
+                .family("x64::pushes")
+                .cases(60);
             scope.spawn(|| sweep.corpus(corpus.path()).jobs(1).run())
         });
         sweeps.map(|sweep| sweep.join().unwrap())
@@ -111,9 +124,18 @@ fn runs_that_share_a_corpus_lose_nothing() {
 #[test]
 fn a_corpus_that_cannot_be_written_is_said_and_the_case_is_kept() {
     let file = tempfile::NamedTempFile::new().unwrap();
-    let sweep = Sweep::new(forgetful(Register::Int(6))).family("x64::pushes").cases(60);
+    let sweep = Sweep::new(forgetful(Register::Int(6)))
+        .family("x64::pushes")
+        .cases(60);
     let report = sweep.corpus(file.path().join("corpus")).run();
     assert_eq!(report.exit_status(), 2);
     assert!(report.problems[0].message.contains("cannot be saved"));
-    assert!(report.findings[0].case.as_ref().unwrap().text.contains("[[function]]"));
+    assert!(
+        report.findings[0]
+            .case
+            .as_ref()
+            .unwrap()
+            .text
+            .contains("[[function]]")
+    );
 }

@@ -28,7 +28,10 @@ fn case_of(arch: &str, rows: &[&str], unwind: &str) -> String {
 
 /// The findings with the labels of `rows`; without the labels there must be none.
 fn only_with_labels(arch: &str, rows: &[&str], unwind: &str) -> Vec<String> {
-    let bare: Vec<&str> = rows.iter().map(|row| row.split('|').next().unwrap()).collect();
+    let bare: Vec<&str> = rows
+        .iter()
+        .map(|row| row.split('|').next().unwrap())
+        .collect();
     assert_eq!(ours(&case_of(arch, &bare, unwind)), NONE);
     ours(&case_of(arch, rows, unwind))
 }
@@ -75,7 +78,12 @@ fn unwritten_stack_is_junk() {
 #[test]
 fn what_a_path_wrote_is_gone_before_the_next() {
     // Only the path that falls through zeroes the slot, which the unwinder trusts at the `ret`.
-    let rows = ["test ecx, ecx", "jnz done", "mov qword ptr [rsp+8], 0", "done: ret"];
+    let rows = [
+        "test ecx, ecx",
+        "jnz done",
+        "mov qword ptr [rsp+8], 0",
+        "done: ret",
+    ];
     let trusts_the_slot = faulty(|registers, kind, memory| {
         let at_ret = registers.pc & 0xFFF == 0xD;
         let slot = memory.read_pointer(registers.sp + 8).unwrap();
@@ -83,7 +91,8 @@ fn what_a_path_wrote_is_gone_before_the_next() {
         registers.pc ^= if at_ret { slot } else { 0 };
         facts
     });
-    let path = |rcx| format!("[[path]]\ninputs = [{{ offset = 0, register = 'rcx', value = {rcx} }}]\n");
+    let path =
+        |rcx| format!("[[path]]\ninputs = [{{ offset = 0, register = 'rcx', value = {rcx} }}]\n");
     let writes = case_of("x64", &rows, "").replace("[[path]]\n", &path(0));
     assert_eq!(findings(&writes, &trusts_the_slot), NONE);
     let found = findings(&(writes + &path(1)), &trusts_the_slot);
@@ -92,7 +101,13 @@ fn what_a_path_wrote_is_gone_before_the_next() {
 
 #[test]
 fn a_frame_of_four_gibibytes_needs_no_filling() {
-    let rows = ["mov eax, 0xfffffff8", "sub rsp, rax", "mov [rsp], rax", "add rsp, rax", "ret"];
+    let rows = [
+        "mov eax, 0xfffffff8",
+        "sub rsp, rax",
+        "mov [rsp], rax",
+        "add rsp, rax",
+        "ret",
+    ];
     let unwind = |size| format!("unwind = '01 08 03 00 08 11 {size} 00 00'");
     assert_eq!(ours(&case_of("x64", &rows, &unwind("f8 ff ff ff"))), NONE);
     let found = ours(&case_of("x64", &rows, &unwind("f8 ff ff 7f")));
@@ -160,7 +175,12 @@ fn a_generated_body_moves_sp() {
         }
         right_step(registers, kind, memory)
     });
-    assert!(sweep(ignores_the_frame_pointer, "arm64::packed::chained").totals.wrong > 0);
+    assert!(
+        sweep(ignores_the_frame_pointer, "arm64::packed::chained")
+            .totals
+            .wrong
+            > 0
+    );
 }
 
 #[test]
@@ -211,7 +231,12 @@ fn a_spent_slot_is_scrambled() {
 #[test]
 fn a_saved_volatile_register_is_compared() {
     // The push is described as an allocation.
-    let rows = ["push rcx | saves = 'rcx'", "xor ecx, ecx", "pop rcx | restores = 'rcx'", "ret"];
+    let rows = [
+        "push rcx | saves = 'rcx'",
+        "xor ecx, ecx",
+        "pop rcx | restores = 'rcx'",
+        "ret",
+    ];
     let found = only_with_labels("x64", &rows, "unwind = '01 01 01 00 01 02 00 00'");
     assert_eq!(found, ["wrong-registers subject+0x1 rcx"]);
 }
@@ -233,9 +258,19 @@ fn a_saved_register_is_compared_at_full_width() {
 #[test]
 fn a_call_junks_the_volatile_registers() {
     // r10 is the frame register.
-    let rows = ["sub rsp, 40", "mov r10, rsp", "call callee", "nop", "add rsp, 40", "ret"];
+    let rows = [
+        "sub rsp, 40",
+        "mov r10, rsp",
+        "call callee",
+        "nop",
+        "add rsp, 40",
+        "ret",
+    ];
     let case = case_of("x64", &rows, "unwind = '01 07 02 0a 07 03 04 42'");
-    assert_eq!(only_after_a_call(&case, "ret"), ["unwind-failed subject+0xc"]);
+    assert_eq!(
+        only_after_a_call(&case, "ret"),
+        ["unwind-failed subject+0xc"]
+    );
 }
 
 #[test]
@@ -248,8 +283,15 @@ fn a_call_junks_the_home_area() {
         "add rsp, 40",
         "ret",
     ];
-    let case = case_of("x64", &rows, "unwind = '01 09 03 00 09 34 03 00 04 42 00 00'");
-    assert_eq!(only_after_a_call(&case, "ret"), ["wrong-registers subject+0xe rbx"]);
+    let case = case_of(
+        "x64",
+        &rows,
+        "unwind = '01 09 03 00 09 34 03 00 04 42 00 00'",
+    );
+    assert_eq!(
+        only_after_a_call(&case, "ret"),
+        ["wrong-registers subject+0xe rbx"]
+    );
 }
 
 #[test]
@@ -263,7 +305,10 @@ fn a_call_junks_the_stack_below_sp() {
         "ret",
     ];
     let case = case_of("arm64", &rows, "packed = 0x00a00019");
-    assert_eq!(only_after_a_call(&case, "ret")[0], "wrong-registers subject+0x10 x19");
+    assert_eq!(
+        only_after_a_call(&case, "ret")[0],
+        "wrong-registers subject+0x10 x19"
+    );
 }
 
 #[test]
@@ -279,7 +324,8 @@ fn a_call_junks_the_flags() {
 
 #[test]
 fn a_read_below_the_red_zone_is_a_fault() {
-    for (arch, returns, red_zone) in [("x64", "ret", 0), ("arm64", "ret", 16), ("arm", "bx lr", 8)] {
+    for (arch, returns, red_zone) in [("x64", "ret", 0), ("arm64", "ret", 16), ("arm", "bx lr", 8)]
+    {
         let peeks = |distance: u64| {
             let unwinder = faulty(move |registers, kind, memory| {
                 memory.read(registers.sp - distance, &mut [0]).unwrap();
@@ -307,7 +353,8 @@ fn skipped_it_instructions_are_boundaries() {
     ];
     let run = |condition: &str, r0: u32| {
         let scopes = format!("{{ word = 0x00{condition}00004 }}, {{ word = 0x00e00006 }}");
-        let unwind = format!("unwind = [{{ word = 0x11000008 }}, {scopes}, {{ hex = '02d4ffff' }}]");
+        let unwind =
+            format!("unwind = [{{ word = 0x11000008 }}, {scopes}, {{ hex = '02d4ffff' }}]");
         let input = format!("[[path]]\ninputs = [{{ offset = 4, register = 'r0', value = {r0} }}]");
         ours(&case_of("arm", &rows, &unwind).replace("[[path]]", &input))
     };
@@ -320,12 +367,31 @@ fn labels_are_the_truth_for_handlers_and_regions() {
     type Twist = fn(&mut Facts);
     let twists: [(Twist, Kind); 5] = [
         (|facts| facts.handler = Some(None), Kind::WrongHandler),
-        (|facts| facts.handler.iter_mut().flatten().for_each(|it| it.data += 4), Kind::WrongHandler),
-        (|facts| facts.establisher = facts.establisher.map(|it| it + 16), Kind::WrongHandler),
+        (
+            |facts| {
+                facts
+                    .handler
+                    .iter_mut()
+                    .flatten()
+                    .for_each(|it| it.data += 4)
+            },
+            Kind::WrongHandler,
+        ),
+        (
+            |facts| facts.establisher = facts.establisher.map(|it| it + 16),
+            Kind::WrongHandler,
+        ),
         (|facts| facts.region = Some(Region::Body), Kind::WrongRegion),
-        (|facts| facts.pc_kind = Some(PcKind::Interrupted), Kind::WrongPcKind),
+        (
+            |facts| facts.pc_kind = Some(PcKind::Interrupted),
+            Kind::WrongPcKind,
+        ),
     ];
-    for family in ["x64::handlers", "arm64::xdata::handler", "arm::xdata::handler"] {
+    for family in [
+        "x64::handlers",
+        "arm64::xdata::handler",
+        "arm::xdata::handler",
+    ] {
         for (twist, kind) in twists {
             let twisted = faulty(move |registers, kind, memory| {
                 let mut facts = right_step(registers, kind, memory)?;
@@ -339,7 +405,11 @@ fn labels_are_the_truth_for_handlers_and_regions() {
 
 #[test]
 fn no_handler_is_the_truth_outside_the_body() {
-    for family in ["x64::handlers", "arm64::xdata::handler", "arm::xdata::handler"] {
+    for family in [
+        "x64::handlers",
+        "arm64::xdata::handler",
+        "arm::xdata::handler",
+    ] {
         for region in [Region::Prolog, Region::Epilog] {
             let too_eager = faulty(move |registers, kind, memory| {
                 let mut facts = right_step(registers, kind, memory)?;
@@ -374,7 +444,10 @@ fn every_field_of_an_interrupted_context_is_compared() {
             }
             Ok(facts)
         });
-        assert_eq!(kinds(&sweep(leaves_a_field, family)), [Kind::WrongRegisters]);
+        assert_eq!(
+            kinds(&sweep(leaves_a_field, family)),
+            [Kind::WrongRegisters]
+        );
     }
 }
 
@@ -402,25 +475,77 @@ fn an_invalid_function_is_the_generators_fault() {
         });
         let rows: Vec<String> = rows.collect();
         let case = case_of(arch, &Vec::from_iter(rows.iter().map(String::as_str)), "");
-        let report = replay_bytes(format!("strict = true\n{case}").as_bytes(), &Candidate::winunwind());
-        let mut faults = report.findings.into_iter().filter(|it| it.kind == Kind::GeneratorFault);
-        faults.next().map(|finding| finding.message).unwrap_or_default()
+        let report = replay_bytes(
+            format!("strict = true\n{case}").as_bytes(),
+            &Candidate::winunwind(),
+        );
+        let mut faults = report
+            .findings
+            .into_iter()
+            .filter(|it| it.kind == Kind::GeneratorFault);
+        faults
+            .next()
+            .map(|finding| finding.message)
+            .unwrap_or_default()
     };
-    assert_eq!(breach("x64", &["mov [rsp+32], rax", "movaps [rsp+8], xmm0", "ret"]), "");
+    assert_eq!(
+        breach("x64", &["mov [rsp+32], rax", "movaps [rsp+8], xmm0", "ret"]),
+        ""
+    );
     for (arch, rows, rule) in [
-        ("x64", &["movaps [rsp+16], xmm0", "ret"][..], "an aligned move is misaligned"),
-        ("x64", &["call here", "ret", "here: ret"], "SP is misaligned at a call"),
-        ("arm64", &["sub sp, sp, #8", "add sp, sp, #8", "ret"], "SP is misaligned"),
-        ("x64", &["mov [rsp+40], rax", "ret"], "it writes to its caller's frame"),
-        ("arm", &["str r0, [sp]", "bx lr"], "it writes to its caller's frame"),
-        ("x64", &["mov rax, [rcx]", "ret"], "it touches memory outside the stack"),
-        ("x64", &["inc rbx", "ret"], "it returns without its caller's registers: rbx"),
-        ("x64", &["ret", "ret"], "no path reaches it"),
-        ("x64", &["ud2"], "the instruction faults, or the emulator lacks it"),
-        ("x64", &["again: jmp again"], "the path does not end within 100,000 instructions"),
         (
             "x64",
-            &["mov [rsp+8], rbx | saves = 'rbx'", "nop | restores = 'rbx'", "ret"],
+            &["movaps [rsp+16], xmm0", "ret"][..],
+            "an aligned move is misaligned",
+        ),
+        (
+            "x64",
+            &["call here", "ret", "here: ret"],
+            "SP is misaligned at a call",
+        ),
+        (
+            "arm64",
+            &["sub sp, sp, #8", "add sp, sp, #8", "ret"],
+            "SP is misaligned",
+        ),
+        (
+            "x64",
+            &["mov [rsp+40], rax", "ret"],
+            "it writes to its caller's frame",
+        ),
+        (
+            "arm",
+            &["str r0, [sp]", "bx lr"],
+            "it writes to its caller's frame",
+        ),
+        (
+            "x64",
+            &["mov rax, [rcx]", "ret"],
+            "it touches memory outside the stack",
+        ),
+        (
+            "x64",
+            &["inc rbx", "ret"],
+            "it returns without its caller's registers: rbx",
+        ),
+        ("x64", &["ret", "ret"], "no path reaches it"),
+        (
+            "x64",
+            &["ud2"],
+            "the instruction faults, or the emulator lacks it",
+        ),
+        (
+            "x64",
+            &["again: jmp again"],
+            "the path does not end within 100,000 instructions",
+        ),
+        (
+            "x64",
+            &[
+                "mov [rsp+8], rbx | saves = 'rbx'",
+                "nop | restores = 'rbx'",
+                "ret",
+            ],
             "a saved register is never overwritten: rbx",
         ),
         (
@@ -456,6 +581,12 @@ fn an_expected_finding_must_be_there() {
         let report = replay_bytes(case.as_bytes(), &Candidate::winunwind());
         (report.exit_status(), kinds(&report))
     };
-    assert_eq!(status("unwind = '01 01 01 00 01 60 00 00'"), (0, vec![Kind::WrongRegisters]));
-    assert_eq!(status("unwind = '01 01 01 00 01 30 00 00'"), (1, vec![Kind::ExpectedFindingGone]));
+    assert_eq!(
+        status("unwind = '01 01 01 00 01 60 00 00'"),
+        (0, vec![Kind::WrongRegisters])
+    );
+    assert_eq!(
+        status("unwind = '01 01 01 00 01 30 00 00'"),
+        (1, vec![Kind::ExpectedFindingGone])
+    );
 }

@@ -1,0 +1,98 @@
+# shellcheck shell=bash
+# Try each way to install the last commit; parts: library, git, crates, dist (default: all)
+need_build_tools
+need git:git
+
+root=$PWD
+target=${CARGO_TARGET_DIR:-$root/target}
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+
+# Runs the three main commands of the `harness` at $1, in an empty folder and with nothing else on
+# the PATH.
+try_harness() {
+  local folder
+  folder=$(mktemp -d -p "$scratch")
+  (
+    cd "$folder" || exit
+    # push rbx; nop; pop rbx; ret, described as a push of register $1.
+    write_case() {
+      printf 'arch = "x64"\n[[function]]\nasm = "push rbx\\nnop\\npop rbx\\nret"\nunwind = "01 01 01 00 01 %s0 00 00"\n' "$1"
+    }
+    write_case 3 >good.toml
+    write_case 6 >bad.toml
+    PATH='' "$1" sweep --cases 200 --report report >/dev/null
+    [[ -s report/index.html ]] || fail "$1 wrote no report"
+    PATH='' "$1" replay good >/dev/null
+    PATH='' "$1" check good.toml >/dev/null
+    status=0
+    PATH='' "$1" check bad.toml >/dev/null || status=$?
+    [[ $status == 1 ]] || fail "$1 exits with $status on a wrong table"
+  )
+}
+
+# Unpacks what `cargo package` makes into $scratch/crates.
+unpack_crates() {
+  [[ -d $scratch/crates ]] && return
+  cargo package --quiet --locked --workspace --no-verify --allow-dirty --target-dir "$scratch/package"
+  for archive in "$scratch"/package/package/*.crate; do
+    local name=${archive##*/}
+    mkdir -p "$scratch/crates/${name%-*}"
+    tar -xzf "$archive" -C "$scratch/crates/${name%-*}" --strip-components 1
+  done
+}
+
+# A new project that depends on winunwind alone, with the README's example for its main.
+part_library() {
+  unpack_crates
+  cd "$scratch" || exit
+  cargo new --quiet --vcs none walker
+  cd walker || exit
+  cargo add --quiet --offline --path ../crates/winunwind
+  awk '/^```/ { inside = /^```rust/; next } inside' ../crates/winunwind/README.md >src/main.rs
+  CC=false CXX=false cargo run --quiet --offline --target-dir target
+  [[ $(cargo tree --offline --edges all --prefix none | cut -d' ' -f1 | sort -u | xargs) == "walker winunwind" ]] ||
+    fail "winunwind has a dependency"
+  [[ ! -d target/debug/build || -z $(ls target/debug/build) ]] || fail "winunwind has a build script"
+}
+
+# In the test profile, so that it shares the native libraries with the tests.
+part_git() {
+  cd "$scratch" || exit
+  cargo install --quiet --locked --debug --git "file://$root" --root git --target-dir "$target" \
+    winunwind-harness
+  try_harness "$scratch/git/bin/harness"
+}
+
+have_venv() { python3 -c 'import ensurepip' 2>/dev/null; }
+
+# From nothing, and under CMake 4, since the other parts use the system's.
+part_crates() {
+  unpack_crates
+  need have_venv:python3-venv
+  cd "$scratch" || exit
+  python3 -m venv cmake4
+  cmake4/bin/pip install --quiet --disable-pip-version-check 'cmake==4.*'
+  local patches=()
+  for crate in winunwind{,-model,-generators,-reports}; do
+    patches+=(--config "patch.crates-io.$crate.path='$scratch/crates/$crate'")
+  done
+  CMAKE=$scratch/cmake4/bin/cmake cargo install --quiet "${patches[@]}" \
+    --path crates/winunwind-harness --root packaged --target-dir cold
+  try_harness "$scratch/packaged/bin/harness"
+}
+
+part_dist() {
+  mkdir "$scratch/dist"
+  tar -xzf "$(./run dist)" -C "$scratch/dist" --strip-components 1
+  [[ -s $scratch/dist/LICENSE-GPL ]] || fail "the archive has no licence"
+  try_harness "$scratch/dist/harness"
+}
+
+(($#)) || set -- library git crates dist
+for part; do
+  declare -F "part_$part" >/dev/null || fail "packaging has no part '$part'"
+  cd "$root" || exit
+  "part_$part"
+  echo "packaging: $part works"
+done
