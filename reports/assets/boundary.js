@@ -46,7 +46,7 @@ export function pane(name, title, hint, ...content) {
  * @param {number} index
  */
 function fateOf(step, index) {
-  if (step?.blamed?.includes(index)) return { name: "blamed", label: "✗ ran, at fault" };
+  if (step?.blamed?.includes(index)) return { name: "blamed", label: "✗ at fault" };
   if (step?.ran?.includes(index)) return { name: "ran", label: "▶ ran" };
   if (step?.skipped?.includes(index)) return { name: "skipped", label: "skipped" };
   return { name: "idle", label: "" };
@@ -100,7 +100,7 @@ export function drawRegisters(step) {
         "td",
         "",
         el("span", actual ? "bad" : "good", actual ? ["✗\u00a0", ...drawValue(actual)] : "✓ same"),
-        source && [" ", el("span", "dim", `from\u00a0${source}`)],
+        source && [" ", el("span", "dim", actual ? `from\u00a0${source}` : source)],
       ),
     ),
   );
@@ -115,7 +115,7 @@ export function drawRegisters(step) {
 function drawSlot(slot, isCallers) {
   let kind = slot.value ? "other" : "run";
   if (slot.holds) kind = slot.holds.includes("return") ? "return" : "saved";
-  const unnamed = isCallers ? "the caller's frame" : "nothing saved";
+  const unnamed = isCallers ? "caller's frame" : "nothing saved";
   const name = slot.holds || (slot.value ? unnamed : count(slot.size, "byte"));
   const reader = slot.read ? `read for ${slot.read}` : "read";
   return el(

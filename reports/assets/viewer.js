@@ -69,7 +69,12 @@ export class StepViewer {
     this.#onMove = onMove;
     this.#list = el(
       "div",
-      { class: "listing", role: "listbox", tabindex: "0", "aria-label": "Instructions" },
+      {
+        class: `listing ${viewer.arch}`,
+        role: "listbox",
+        tabindex: "0",
+        "aria-label": "Instructions",
+      },
       viewer.listings.map((listing) => drawListing(listing, this.#stops)),
     );
     this.#list.addEventListener("click", (event) => {

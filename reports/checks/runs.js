@@ -62,7 +62,12 @@ export const runs = {
   passingSweep: once(() => run(0, "sweep", "--cases", "300")),
   exhaustive: once(() => run(0, "sweep", "--exhaustive", "--shard", "1/5000")),
   failingSweep: once(() =>
-    run(1, "sweep", "--cases", "300", "--unwinder", "winunwind", "--unwinder", "framehop"),
+    run(
+      1,
+      ..."sweep --family x64::epilogs::* --cases 12 --unwinder winunwind --unwinder framehop".split(
+        " ",
+      ),
+    ),
   ),
   passingCase: once(() => run(0, "replay", fixture("../../../../corpus/case001.toml"))),
   failingCase: once(() => run(1, "replay", fixture("x64-slot.toml"))),

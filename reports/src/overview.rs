@@ -168,7 +168,7 @@ fn tallies(report: &Report, bytes: &Bytes) -> Vec<Tally> {
         ("Instructions not checked", true, &report.unchecked),
         ("Bytes of code not reached", true, &bytes.not_reached),
         ("Files skipped", true, &skipped),
-        ("Unsupported", false, &report.unsupported),
+        ("Unsupported", true, &report.unsupported),
         ("Left out by the generators", true, &report.left_out),
         ("Bytes that are not code", false, &not_code),
         ("Contracts relied on", false, &report.contracts),

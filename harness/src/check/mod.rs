@@ -23,7 +23,7 @@ use std::{
 };
 
 use winunwind_model::{Kind, Subject};
-use winunwind_reports::{Command, Finding, Note, Report, Shard, Status, shell_quote};
+use winunwind_reports::{CaseFile, Command, Finding, Note, Report, Shard, Status, shell_quote};
 
 pub use self::jit::{Jit, JitUnwind};
 pub(crate) use self::{convention::Convention, pattern::Pattern, replay::replay};
@@ -173,6 +173,8 @@ impl Run {
             return Report::new(Command::Check);
         }
         sum(settings.candidates.iter().map(|candidate| {
+            let mut case = CaseFile::new(name, winunwind_model::case::write(subject));
+            case.arguments = [candidate.arguments(), settings.focus.arguments()].concat();
             let (file, subject) = (name.to_owned(), subject.clone());
             let (candidate, focus) = (candidate.clone(), settings.focus.clone());
             let judged = isolate::alone(move |answer| {
@@ -182,6 +184,9 @@ impl Run {
                 Ok(mut report) => {
                     report.viewers.clear();
                     report.coverage.clear();
+                    for finding in &mut report.findings {
+                        finding.set_case(case.clone());
+                    }
                     report
                 }
                 Err(message) => problem(name, message),

@@ -2,6 +2,8 @@
 
 mod cases;
 mod command_line;
+mod explain;
 mod failure_path;
 mod oracle;
+mod output;
 mod support;

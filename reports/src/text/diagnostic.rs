@@ -60,6 +60,9 @@ pub(super) fn write(pen: &mut Pen, finding: &Finding, with_code: bool) {
     {
         code(pen, finding, &viewer.listings[listing], index);
     }
+    if finding.case_index.is_some() && finding.cause != finding.kind.name() {
+        note(pen, "cause").plain(&finding.cause).end();
+    }
     if finding.boundaries > 0 && finding.severity == Severity::Error {
         note(pen, "spoils").plain(count(finding.boundaries, "boundary"));
         if finding.functions > 1 {

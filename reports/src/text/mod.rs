@@ -12,7 +12,7 @@ pub use pen::Colour;
 pub(crate) use diagnostic::location;
 pub(crate) use summary::{shortfall, tables, totals};
 
-use crate::{CaseFile, Finding, Report, Status, Viewer, words::count};
+use crate::{CaseFile, Command, Finding, Report, Status, Viewer, overview::groups, words::count};
 use pen::{BAD, BOLD, Pen};
 
 /// After this many findings, the rest get a line each.
@@ -27,10 +27,15 @@ pub fn report(report: &Report, colour: Colour) -> String {
     }
     // A replay has just listed the code, and is about its known findings too.
     let listed = !report.viewers.is_empty();
-    let findings = report.findings.iter();
-    let findings: Vec<_> = findings
-        .filter(|finding| listed || finding.status == Status::New)
-        .collect();
+    let mut findings: Vec<&Finding> = match report.command {
+        // The commonest causes come first; in files, the order of the code is the more useful.
+        Command::Sweep => groups(report)
+            .into_iter()
+            .flat_map(|it| it.findings)
+            .collect(),
+        _ => report.findings.iter().collect(),
+    };
+    findings.retain(|finding| listed || finding.status == Status::New);
     let (full, brief) = findings.split_at(findings.len().min(MOST_DIAGNOSTICS));
     for finding in full {
         diagnostic::write(pen.paragraph(), finding, !listed);
