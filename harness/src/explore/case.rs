@@ -19,7 +19,7 @@ use super::{
     pieces::Piece,
     survey::{merge_ranges, pointer_at},
 };
-use crate::{binary::Module, process::Layout, random::Random};
+use crate::{binary::Module, explain::Disassembler, process::Layout, random::Random};
 
 /// Bytes of data go on lines of this many.
 const DATA_LINE: usize = 16;
@@ -34,6 +34,7 @@ impl Survey<'_> {
             survey: self,
             module,
             decoder: Decoder::new(module),
+            disassembler: Disassembler::new(module.arch),
             shift: layout.base(0).wrapping_sub(module.base()),
             functions: BTreeMap::new(),
             data: Vec::new(),
@@ -67,6 +68,7 @@ struct Cut<'s, 'a> {
     survey: &'s Survey<'a>,
     module: &'a Module,
     decoder: Decoder<'a>,
+    disassembler: Disassembler,
     /// How far the case's image lies from the module's.
     shift: u64,
     functions: BTreeMap<u32, Function>,
@@ -146,20 +148,25 @@ impl Cut<'_, '_> {
                 meaning: meaning.to_owned(),
             };
         }
+        let image = &self.module.process.images[self.module.image];
         let all = self.bytes(range.clone());
-        let mut offset = 0;
-        while offset < all.len() {
-            let decoded = self.decoder.at(start + offset as u32);
-            let size = decoded.map_or(self.decoder.alignment() as usize, |d| d.length.into());
-            let mut bytes = all[offset..all.len().min(offset + size)].to_vec();
-            if let Some(Operation::SetHighHalf(_, half)) = decoded.map(|d| d.operation) {
+        let target = |rva| format!("{rva:#x}");
+        for line in self
+            .disassembler
+            .run(image, range.clone(), &[range.end].into(), &target)
+        {
+            let offset = line.rva - start;
+            let rest = &all[offset as usize..];
+            let mut bytes = rest[..rest.len().min(line.size as usize)].to_vec();
+            if let Some(Operation::SetHighHalf(_, half)) =
+                self.decoder.at(line.rva).map(|d| d.operation)
+            {
                 self.move_high_half(half, &mut bytes);
             }
-            let label = Default::default();
+            let text = line.text.unwrap_or_default();
             function
                 .code
-                .push(Instruction::new(offset as u32, bytes, String::new(), label));
-            offset += size;
+                .push(Instruction::new(offset, bytes, text, Default::default()));
         }
         self.functions.insert(start, function);
     }

@@ -25,6 +25,7 @@ pub(super) struct Sighting {
     pub registers: RegisterSet,
     /// Where the unwinder takes it to be.
     pub region: Option<Region>,
+    pub has_entry: bool,
     /// Its index in the trace.
     pub index: usize,
     /// `None` if the unwinder's claim says what is wrong.
@@ -69,7 +70,7 @@ struct Cause {
     spoiled: Vec<u32>,
     path: Vec<u32>,
     evidence: Option<(Trace, usize)>,
-    /// It turned out to be the start of this stack switch.
+    /// It turned out to be part of this other cause.
     absorbed_by: Option<usize>,
 }
 
@@ -88,7 +89,11 @@ pub(super) struct Causes {
 impl Causes {
     /// For the kinds of which a function gets one finding.
     pub fn add_by_kind(&mut self, sighting: Sighting, trail: &[u32]) -> usize {
-        let likeness = (sighting.owner, sighting.kind, RegisterSet::EMPTY, None);
+        let kind = match sighting.kind {
+            Kind::UnsavedRegister if !sighting.has_entry => Kind::MissingEntry,
+            kind => kind,
+        };
+        let likeness = (sighting.owner, kind, RegisterSet::EMPTY, None);
         let cause = *self.by_likeness.entry(likeness).or_insert(self.all.len());
         self.extend(cause, sighting, trail);
         cause
@@ -152,6 +157,10 @@ impl Causes {
             });
         }
         let cause = &mut self.all[index];
+        // One entry would put right all that is wrong in code that has none.
+        if (cause.kind, sighting.kind) == (Kind::UnsavedRegister, Kind::MissingEntry) {
+            cause.kind = Kind::MissingEntry;
+        }
         cause.registers |= sighting.registers;
         cause.spoiled.push(sighting.rva);
         if is_new || sighting.rva < cause.lowest.rva {
@@ -182,12 +191,32 @@ impl Causes {
         }
     }
 
+    /// An epilog that is described at the wrong place is wrong both where it is and where it is not.
+    fn pair_misplaced_epilogs(&mut self) {
+        let causes = self.all.iter().enumerate();
+        let undescribed = causes.filter(|(_, cause)| cause.kind == Kind::UnrecognisedEpilog);
+        let mut undescribed: FxHashMap<u32, usize> = undescribed
+            .map(|(index, cause)| (cause.lowest.owner, index))
+            .collect();
+        for index in 0..self.all.len() {
+            let Cause { kind, lowest, .. } = &self.all[index];
+            if (*kind, lowest.region) == (Kind::WrongRegisters, Some(Region::Epilog))
+                && let Some(other) = undescribed.remove(&lowest.owner)
+            {
+                let mut pair = [index, other];
+                pair.sort_by_key(|&cause| self.all[cause].lowest.rva);
+                self.all[pair[1]].absorbed_by = Some(pair[0]);
+            }
+        }
+    }
+
     /// In address order. `judged` are the registers that were compared.
     pub fn into_findings(mut self, (name, walker): Rival<'_>, judged: RegisterSet) -> Vec<Found> {
+        self.pair_misplaced_epilogs();
         for index in 0..self.all.len() {
-            if let Some(switch) = self.all[index].absorbed_by {
+            if let Some(other) = self.all[index].absorbed_by {
                 let spoiled = std::mem::take(&mut self.all[index].spoiled);
-                self.all[switch].spoiled.extend(spoiled);
+                self.all[other].spoiled.extend(spoiled);
             }
         }
         let causes = self

@@ -7,3 +7,6 @@ mod failure_path;
 mod oracle;
 mod output;
 mod support;
+mod explore;
+#[path = "../support/check.rs"]
+mod support_check;

@@ -206,7 +206,10 @@ fn with_registers(word: Word) -> Option<Instruction> {
             Some((first, second)) if to.is_none() && word.bit(30) && shift == 0 => {
                 Operation::Compare(first, Sum::offset(second, 0))
             }
-            _ => assigning(to, sum.filter(|_| !word.bit(30))),
+            _ => match to.zip(sum) {
+                Some((to, sum)) if word.bit(30) => Operation::Subtract(to, sum),
+                _ => assigning(to, sum),
+            },
         };
     } else if word.matches(0x1FE0_FC00, 0x1A00_0000) {
         instruction = computing(set([first, second, flags]), set([to, sets_flags]));

@@ -57,6 +57,8 @@ pub(super) enum Operation {
     Other,
     /// A move, a constant, or an addition.
     Set(Register, Sum),
+    /// The base less the shifted index.
+    Subtract(Register, Sum),
     /// ARM's `movt`.
     SetHighHalf(Register, u16),
     Load(Register, Access),
@@ -176,6 +178,15 @@ impl<'a> Decoder<'a> {
             Arch::Arm => Backend::Arm(arm::Decoder::new()),
         };
         Self { module, backend }
+    }
+
+    /// One that is quicker, and may leave out which registers and memory an instruction touches.
+    pub fn cursory(module: &'a Module) -> Self {
+        let mut decoder = Self::new(module);
+        if let Backend::X64(x64) = &mut decoder.backend {
+            x64.leave_out_accesses();
+        }
+        decoder
     }
 
     /// `None` if `rva` is not in the module's code, or holds no valid instruction.

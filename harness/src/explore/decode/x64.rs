@@ -10,11 +10,15 @@ use super::{Access, Condition, Execution, Flow, Instruction, Operation, Place, S
 
 type Raw = iced_x86::Instruction;
 
-pub(super) struct Decoder(InstructionInfoFactory);
+pub(super) struct Decoder(Option<InstructionInfoFactory>);
 
 impl Decoder {
     pub fn new() -> Self {
-        Self(InstructionInfoFactory::new())
+        Self(Some(InstructionInfoFactory::new()))
+    }
+
+    pub fn leave_out_accesses(&mut self) {
+        self.0 = None;
     }
 
     pub fn decode(&mut self, bytes: &[u8], place: Place) -> Option<Instruction> {
@@ -32,8 +36,8 @@ impl Decoder {
             is_padding: is_padding(&raw),
             ..Instruction::new(raw.len())
         };
-        if !instruction.is_padding {
-            note_accesses(&mut instruction, &raw, self.0.info(&raw));
+        if let Some(factory) = self.0.as_mut().filter(|_| !instruction.is_padding) {
+            note_accesses(&mut instruction, &raw, factory.info(&raw));
         }
         Some(instruction)
     }

@@ -9,9 +9,12 @@ use super::{
     Next, Run,
     path::{Arrival, overlaps},
 };
-use crate::explore::{
-    decode::{Condition, Flow, Operation},
-    survey::code_rva,
+use crate::{
+    binary::range_at,
+    explore::{
+        decode::{Condition, Flow, Operation},
+        survey::code_rva,
+    },
 };
 
 /// How far the other outcome of a conditional move is followed, if it changes nothing that counts.
@@ -74,7 +77,7 @@ impl Run<'_, '_> {
         let is_own = frame.seeks.is_some()
             || match self.stretch.piece {
                 Some(piece) => survey.owners[piece] == self.unit.index,
-                None => crate::binary::range_at(&self.unit.loose, rva).is_some(),
+                None => range_at(&self.unit.loose, rva).is_some(),
             };
         is_own && !is_tail_call
     }

@@ -146,6 +146,7 @@ impl Run<'_, '_> {
             rva,
             registers,
             region: None,
+            has_entry: piece.is_some(),
             index,
             message: None,
         }
@@ -221,6 +222,10 @@ impl Run<'_, '_> {
     /// The instruction at the path's pc has loaded SP with an address that is not this stack's.
     pub(super) fn note_stack_switch(&mut self, sp_before: u64) {
         self.path.registers.sp = sp_before;
+        let piece = self.survey.atlas.pieces.at(self.rva());
+        if piece.is_some_and(|piece| piece.has_only_a_handler) {
+            return;
+        }
         let message = "SP is loaded with an address that does not come from this stack";
         if let Some(switch) = self.warn(Kind::StackSwitch, message.to_owned()) {
             self.causes.blame_switch(switch, &mut self.path.history);

@@ -123,12 +123,8 @@ impl Origins {
 
     /// Whether `store` goes to the same place in the frame on every real run.
     pub fn is_exact(&self, store: &Store) -> bool {
-        let is_constant = |index| !self.made_up.contains(index) && store.address.shift == 0;
-        store
-            .address
-            .base
-            .is_some_and(|base| self.exact.contains(base))
-            && store.address.index.is_none_or(is_constant)
+        let address = store.address;
+        address.index.is_none() && address.base.is_some_and(|base| self.exact.contains(base))
     }
 
     /// The frame registers that are SP plus a constant.

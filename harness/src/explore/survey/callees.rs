@@ -207,9 +207,8 @@ impl Callees {
             .filter_map(|(_, call)| members.get(&call.target?));
         let locals =
             called.filter(|m| atlas.is_local(m.start) && !self.by_start.contains_key(&m.start));
-        let mut changes: FxHashMap<u32, RegisterSet> = locals
-            .map(|m| (m.start, m.overwrites & arch.non_volatile()))
-            .collect();
+        let mut changes: FxHashMap<u32, RegisterSet> =
+            locals.map(|m| (m.start, changed_by(atlas, m))).collect();
         settle(calls, |caller, call| {
             let passed_on = *changes.get(&call.target?)? - call.saved;
             let own = changes.get_mut(&caller)?;
@@ -268,6 +267,18 @@ fn settle(calls: &[(u32, &Call)], mut update: impl FnMut(u32, &Call) -> Option<b
         if changes.count() == 0 {
             return;
         }
+    }
+}
+
+/// The non-volatile registers that a local function would need its callers to have saved. What a
+/// helper with no table entry stores is no save, since nothing could describe it.
+fn changed_by(atlas: &Atlas<'_>, member: &Member) -> RegisterSet {
+    let arch = atlas.module.arch;
+    let unsaved = member.overwrites & arch.non_volatile();
+    let is_helper = !unsaved.is_empty() || takes_private_arguments(arch, member);
+    match atlas.pieces.at(member.start) {
+        None if is_helper => member.writes & arch.non_volatile(),
+        _ => unsaved,
     }
 }
 

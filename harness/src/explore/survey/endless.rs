@@ -53,7 +53,7 @@ pub(super) fn cut_off(atlas: &Atlas<'_>, families: &mut [Family]) -> Vec<(u32, u
 /// The callees that are named so, that are mostly followed by a trap, or that have no way out.
 fn endless_callees(atlas: &Atlas<'_>, families: &[Family]) -> FxHashSet<u32> {
     let module = atlas.module;
-    let mut decoder = Decoder::new(module);
+    let mut decoder = Decoder::cursory(module);
     let mut votes: FxHashMap<u32, i64> = FxHashMap::default();
     let members = || families.iter().flat_map(|family| &family.members);
     let dead_ends: FxHashSet<u32> = families

@@ -7,25 +7,20 @@
 mod bounds;
 mod callees;
 mod endless;
+mod functions;
+mod references;
 mod tables;
 mod units;
 mod values;
 mod walk;
 
-use std::{
-    collections::{BTreeSet, hash_map::Entry},
-    ops::Range,
-};
+use std::{collections::hash_map::Entry, ops::Range};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 use winunwind_model::Contract;
 
 pub(crate) use self::units::Unit;
-use self::{
-    callees::Callees,
-    tables::References,
-    walk::{Family, Starts, Walker},
-};
+use self::{callees::Callees, references::References, walk::Family};
 pub(super) use self::{
     callees::{Callee, probe_argument},
     units::merge_ranges,
@@ -83,36 +78,6 @@ impl<'a> Atlas<'a> {
     fn is_local(&self, rva: u32) -> bool {
         !self.is_public(rva) && self.pointer_targets.binary_search(&rva).is_err()
     }
-
-    fn starts(&self) -> (Starts, BTreeSet<u32>) {
-        let module = self.module;
-        let pads = self.handlers.iter().flat_map(|handler| &handler.pads);
-        let funclets = pads.filter(|pad| match pad.kind {
-            PadKind::Landing => false,
-            PadKind::Catch => true,
-            PadKind::Funclet => !self.is_public(pad.target),
-        });
-        let orphans: FxHashSet<u32> = funclets.map(|pad| pad.target).collect();
-        let entries = self.pieces.iter().map(|piece| piece.range.start);
-        let likely = entries
-            .chain(module.entry_points.iter().copied())
-            .filter(|&rva| {
-                let piece = self.pieces.at(rva);
-                piece.is_none_or(|piece| piece.range.start == rva && !piece.starts_mid_frame)
-            });
-        let fragments: FxHashSet<u32> = module.fragments.iter().copied().collect();
-        let functions = likely.chain(module.public.iter().copied());
-        let functions: BTreeSet<u32> = functions
-            .filter(|rva| !orphans.contains(rva) && !fragments.contains(rva))
-            .filter(|&rva| module.is_executable(rva))
-            .collect();
-        let starts = Starts {
-            all: functions.iter().chain(&orphans).copied().collect(),
-            certain: module.public.iter().chain(&orphans).copied().collect(),
-            orphans,
-        };
-        (starts, functions)
-    }
 }
 
 pub(super) fn pointer_at(module: &Module, slot: u32) -> Option<u64> {
@@ -139,63 +104,6 @@ fn read_handlers(module: &Module, pieces: &Pieces) -> (Vec<HandlerData>, Vec<Opt
     });
     let indexes = indexes.collect();
     (all, indexes)
-}
-
-/// Walks every function, and then those that they call.
-fn find_families(atlas: &Atlas<'_>) -> (Vec<Family>, Starts) {
-    let (mut starts, mut waiting) = atlas.starts();
-    let mut walker = Walker::new(atlas);
-    let mut families: Vec<Family> = Vec::new();
-    let mut has_looked_again = false;
-    loop {
-        while let Some(start) = waiting.pop_first() {
-            let family = walker.walk(start, &mut starts);
-            let calls = family.members.iter().flat_map(|member| &member.calls);
-            for target in calls
-                .filter(|call| !call.is_tail)
-                .filter_map(|call| call.target)
-            {
-                starts.certain.insert(target);
-                let is_stub = atlas.module.fragments.binary_search(&target).is_ok();
-                if atlas.module.is_executable(target) && !is_stub && starts.all.insert(target) {
-                    waiting.insert(target);
-                }
-            }
-            families.push(family);
-        }
-        if std::mem::replace(&mut has_looked_again, true) {
-            break;
-        }
-        waiting = overlooked(atlas, &families, &starts);
-        starts.all.extend(&waiting);
-    }
-    for entered in families.iter().flat_map(|family| &family.entered) {
-        if !starts.certain.contains(entered) {
-            starts.all.remove(entered);
-        }
-    }
-    families.retain(|family| starts.all.contains(&family.members[0].start));
-    (families, starts)
-}
-
-/// Entries that no function led to, although they are called or their address is taken. Their
-/// codes may be wrong about having a frame at the start.
-fn overlooked(atlas: &Atlas<'_>, families: &[Family], starts: &Starts) -> BTreeSet<u32> {
-    let mut is_reached = vec![false; atlas.pieces.len()];
-    for &piece in families.iter().flat_map(|family| &family.pieces) {
-        is_reached[piece] = true;
-    }
-    let unreached = atlas
-        .pieces
-        .iter()
-        .zip(is_reached)
-        .filter(|(_, is_reached)| !is_reached);
-    let unreached = unreached.filter(|(piece, _)| !piece.is_chained);
-    unreached
-        .map(|(piece, _)| piece.range.start)
-        .filter(|rva| !starts.orphans.contains(rva) && !atlas.module.fragments.contains(rva))
-        .filter(|&rva| atlas.references.contains(atlas, rva))
-        .collect()
 }
 
 /// All that the explorers of a module share.
@@ -226,7 +134,7 @@ pub(crate) struct Survey<'a> {
 impl<'a> Survey<'a> {
     pub(crate) fn new(module: &'a Module) -> Self {
         let atlas = Atlas::new(module);
-        let (mut families, starts) = find_families(&atlas);
+        let (mut families, starts) = functions::find(&atlas);
         let endless = endless::cut_off(&atlas, &mut families);
         let callees = Callees::find(&atlas, &families);
         let units = units::divide(&atlas, &families, &callees);

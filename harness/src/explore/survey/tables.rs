@@ -4,17 +4,11 @@
 //! also ends at the next address that any code refers to, and at the first row that leads out of
 //! the function.
 
-use std::{ops::Range, sync::OnceLock};
-
-use winunwind_model::Arch;
+use std::ops::Range;
 
 use super::{
     Atlas,
-    values::{Index, Table, Value, Values},
-};
-use crate::{
-    binary::Module,
-    explore::decode::{Decoder, Instruction, Operation, Sum},
+    values::{Index, Table, Value},
 };
 
 const MOST_ROWS: u32 = 1 << 16;
@@ -127,82 +121,3 @@ fn is_in_function(atlas: &Atlas<'_>, site: u32, target: u32) -> bool {
 
 /// ARM64 leaves the frameless parts of a function without an entry, beside the parts with one.
 const NEARBY: u32 = 0x1000;
-
-/// Every address that the code names, or that a pointer holds, in order.
-/// It takes a pass over all that code, so it is made when first needed.
-#[derive(Debug, Default)]
-pub(super) struct References(OnceLock<Vec<u32>>);
-
-impl References {
-    pub fn contains(&self, atlas: &Atlas<'_>, rva: u32) -> bool {
-        self.all(atlas).binary_search(&rva).is_ok()
-    }
-
-    fn first_after(&self, atlas: &Atlas<'_>, rva: u32) -> u32 {
-        let all = self.all(atlas);
-        let next = all.get(all.partition_point(|&other| other <= rva));
-        next.copied().unwrap_or(u32::MAX)
-    }
-
-    fn all(&self, atlas: &Atlas<'_>) -> &[u32] {
-        self.0.get_or_init(|| {
-            let mut all = atlas.pointer_targets.clone();
-            let mut decoder = Decoder::new(atlas.module);
-            for code in &atlas.module.executable {
-                sweep(atlas, &mut decoder, code.clone(), &mut all);
-            }
-            all.sort_unstable();
-            all.dedup();
-            all
-        })
-    }
-}
-
-fn sweep(atlas: &Atlas<'_>, decoder: &mut Decoder<'_>, code: Range<u32>, found: &mut Vec<u32>) {
-    let module = atlas.module;
-    let mut values = Values::default();
-    let mut rva = code.start;
-    let mut stretch_end = 0;
-    while rva < code.end {
-        if rva >= stretch_end {
-            // Data may have put the sweep out of step.
-            rva = stretch_end.max(code.start);
-            stretch_end = atlas.pieces.stretch_at(rva).range.end;
-            values = Values::default();
-        }
-        let Some(instruction) = decoder.at(rva) else {
-            rva = rva.saturating_add(decoder.alignment());
-            continue;
-        };
-        found.extend(reference(module, &mut values, rva, &instruction));
-        rva = instruction.end(rva);
-    }
-}
-
-/// The address that `instruction` names: by itself, or as an offset from ARM64's `adrp` or from the
-/// image's base. What other registers held may be from another path.
-fn reference(
-    module: &Module,
-    values: &mut Values,
-    rva: u32,
-    instruction: &Instruction,
-) -> Option<u32> {
-    let is_page = |value| matches!(value, Value::Address(rva) if rva.is_multiple_of(0x1000));
-    let is_direct = |sum: Sum| sum.base.is_none_or(|base| is_page(values.get(base)));
-    let (is_direct, read) = match instruction.operation {
-        Operation::Load(_, access) => (
-            is_direct(access.address),
-            Some(values.address(module, access)),
-        ),
-        Operation::Set(_, sum) => (is_direct(sum), None),
-        operation => (matches!(operation, Operation::SetHighHalf(..)), None),
-    };
-    let value = values.apply(module, rva, instruction);
-    let is_adrp = module.arch == Arch::Arm64 && instruction.reads.is_empty() && is_page(value);
-    match read.unwrap_or(value) {
-        _ if !is_direct || is_adrp => None,
-        Value::Address(rva) => Some(rva),
-        Value::Indexed(index) => index.origin,
-        Value::Row(_) => None,
-    }
-}

@@ -4,7 +4,11 @@ use std::ops::Range;
 
 use rustc_hash::FxHashMap;
 
-use super::{Atlas, callees::Callees, walk::Family};
+use super::{
+    Atlas,
+    callees::Callees,
+    walk::{Family, Member},
+};
 use crate::explore::handlers::{Pad, PadKind};
 
 /// A pad is started from this many of the states that can lead to it.
@@ -167,25 +171,35 @@ fn triggers(atlas: &Atlas<'_>, family: &Family, callees: &Callees) -> Vec<Trigge
         return Vec::new();
     }
     let arch = atlas.module.arch;
-    let throwing = |member: &super::walk::Member| -> Vec<(u32, u32)> {
+    let throwing = |member: &Member| -> Vec<(u32, u32)> {
         let calls = member.calls.iter().filter(|call| !call.is_tail);
         let calls =
             calls.filter(|call| !callees.of_call(arch, call).is_some_and(|c| c.is_runtime()));
         // A call is guarded if its last byte is.
-        calls.map(|call| (call.end - 1, call.site)).collect()
+        let mut calls: Vec<_> = calls.map(|call| (call.end - 1, call.site)).collect();
+        calls.sort_unstable();
+        calls
     };
-    let function = &family.members[0];
-    let own = throwing(function);
-    let mut calls: Vec<(u32, u32)> = family.members.iter().flat_map(throwing).collect();
-    calls.sort_unstable();
+    let by_member: Vec<Vec<(u32, u32)>> = family.members.iter().map(throwing).collect();
+    let mut all = by_member.concat();
+    all.sort_unstable();
     let mut triggers = Vec::new();
-    for pad in &family.pads {
-        let mut sites = guarded_sites(pad, &calls);
+    for (member, pad) in &family.pads {
+        let own = &by_member[*member];
+        // A catch serves its function's funclets too, but a landing pad needs its own frame.
+        let mut sites = guarded_sites(
+            pad,
+            if pad.kind == PadKind::Catch {
+                &all
+            } else {
+                own
+            },
+        );
         if sites.is_empty() {
             sites.extend(own.iter().take(STATES_PER_PAD).map(|&(_, site)| site));
         }
         if pad.kind == PadKind::Funclet && sites.is_empty() {
-            sites.push(function.start);
+            sites.push(family.members[*member].start);
         }
         let (target, kind) = (pad.target, pad.kind);
         triggers.extend(sites.into_iter().map(|site| Trigger { site, target, kind }));

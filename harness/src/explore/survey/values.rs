@@ -32,6 +32,8 @@ pub(super) struct Table {
     pub row_size: u8,
     pub signed: bool,
     pub shift: u8,
+    /// The rows count back from the origin.
+    pub is_negated: bool,
     /// `None` if the rows are whole addresses, or no addresses at all.
     pub origin: Option<u32>,
 }
@@ -40,6 +42,11 @@ impl Table {
     /// Where a row leads. One that leads far from the image gives an RVA that is in no code.
     pub fn target(&self, module: &Module, index: u32) -> Option<u32> {
         let row = self.row(module, index)?;
+        let row = if self.is_negated {
+            row.wrapping_neg()
+        } else {
+            row
+        };
         let relative = |origin: u32| origin.wrapping_add((row << self.shift) as u32);
         let rva = self.origin.map(relative).or(rva_of(module, row));
         Some(rva.unwrap_or(u32::MAX) & !(module.arch.thumb_bit() as u32))
@@ -74,7 +81,7 @@ pub(in crate::explore) fn code_rva(module: &Module, address: u64) -> Option<u32>
     rva_of(module, address & !module.arch.thumb_bit())
 }
 
-fn rva_of(module: &Module, address: u64) -> Option<u32> {
+pub(super) fn rva_of(module: &Module, address: u64) -> Option<u32> {
     u32::try_from(address.checked_sub(module.base())?).ok()
 }
 
@@ -110,6 +117,19 @@ impl Values {
     pub fn apply(&mut self, module: &Module, rva: u32, instruction: &Instruction) -> Value {
         let (to, value) = match instruction.operation {
             Operation::Set(to, sum) => (to, self.sum(module, sum)),
+            Operation::Subtract(to, sum) => match (
+                self.sum(module, sum),
+                sum.index.map(|index| self.get(index)),
+            ) {
+                (Value::Row(table), Some(Value::Row(_))) => (
+                    to,
+                    Value::Row(Table {
+                        is_negated: true,
+                        ..table
+                    }),
+                ),
+                _ => (to, UNKNOWN),
+            },
             Operation::SetHighHalf(to, high) => {
                 let whole = |low| constant(module, u64::from(high) << 16 | u64::from(low as u16));
                 (to, self.bounds.constant(to).map_or(UNKNOWN, whole))
@@ -179,6 +199,7 @@ impl Values {
             row_size: access.size,
             signed: access.signed,
             shift: 0,
+            is_negated: false,
             origin: None,
         };
         match self.address(module, access) {

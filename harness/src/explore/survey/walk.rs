@@ -6,7 +6,9 @@ use rustc_hash::FxHashSet;
 use winunwind_model::{Register, RegisterSet};
 
 use super::{
-    Atlas, tables,
+    Atlas,
+    functions::Starts,
+    tables,
     values::{Index, Value, Values},
 };
 use crate::explore::{
@@ -26,7 +28,8 @@ pub(super) struct Family {
     pub pieces: Vec<usize>,
     /// Its instructions under no table entry.
     pub loose: Vec<Range<u32>>,
-    pub pads: Vec<Pad>,
+    /// Each with the index of the member whose handler names it.
+    pub pads: Vec<(usize, Pad)>,
     pub jumps: Vec<(u32, Vec<u32>)>,
     /// What its code reads from the image: tables and literals.
     pub data: Vec<Range<u32>>,
@@ -73,6 +76,7 @@ struct State {
     values: Values,
     saved: RegisterSet,
     written: RegisterSet,
+    from_sp: RegisterSet,
     /// SP, counted from where it was at the entry.
     sp: Option<i32>,
     /// Only padding has run since a call.
@@ -97,16 +101,6 @@ pub(super) struct Walker<'a> {
     seen_pieces: FxHashSet<usize>,
     seen_handlers: FxHashSet<usize>,
     family: Family,
-}
-
-/// What a walk needs to know of those before it.
-pub(super) struct Starts {
-    /// Where functions and funclets start: a jump there with no frame is a tail call.
-    pub all: FxHashSet<u32>,
-    /// Those that something calls, or may.
-    pub certain: FxHashSet<u32>,
-    /// The funclets that no family has taken yet.
-    pub orphans: FxHashSet<u32>,
 }
 
 impl<'a> Walker<'a> {
@@ -154,7 +148,7 @@ impl<'a> Walker<'a> {
     /// LLVM counts a guarded range from the byte after its first instruction's start.
     fn align_guards(&mut self) {
         let mut pads = std::mem::take(&mut self.family.pads);
-        for range in pads.iter_mut().flat_map(|pad| &mut pad.guarded) {
+        for range in pads.iter_mut().flat_map(|(_, pad)| &mut pad.guarded) {
             let before = range.start.saturating_sub(1);
             if !self.is_visited(range.start) && self.is_visited(before) {
                 range.start = before;
@@ -177,10 +171,11 @@ impl<'a> Walker<'a> {
     }
 
     /// Goes on at a landing pad or a continuation, with a frame of which nothing is known.
-    fn land(&mut self, rva: u32) {
+    fn land(&mut self, rva: u32, member: usize) {
         self.family.joins.insert(rva);
         self.landings.push(State {
             rva,
+            member,
             saved: RegisterSet::ALL,
             written: RegisterSet::ALL,
             ..State::default()
@@ -230,7 +225,7 @@ impl<'a> Walker<'a> {
     }
 
     /// Notes that the instruction at `rva` is part of the family.
-    fn visit(&mut self, code: Range<u32>, starts: &mut Starts) {
+    fn visit(&mut self, code: Range<u32>, member: usize, starts: &mut Starts) {
         let rva = code.start;
         let word = &mut self.visited[rva as usize / 64];
         if *word == 0 {
@@ -240,7 +235,7 @@ impl<'a> Walker<'a> {
         if !self.stretch.range.contains(&rva) {
             self.stretch = self.atlas.pieces.stretch_at(rva);
             if let Some(piece) = self.stretch.piece.filter(|&p| self.seen_pieces.insert(p)) {
-                self.add_pads(piece, starts);
+                self.add_pads(piece, member, starts);
             }
         }
         if self.stretch.piece.is_none() {
@@ -248,7 +243,7 @@ impl<'a> Walker<'a> {
         }
     }
 
-    fn add_pads(&mut self, piece: usize, starts: &mut Starts) {
+    fn add_pads(&mut self, piece: usize, member: usize, starts: &mut Starts) {
         let atlas = self.atlas;
         let handler = atlas.handler_of[piece].filter(|&index| self.seen_handlers.insert(index));
         for pad in handler
@@ -256,13 +251,13 @@ impl<'a> Walker<'a> {
             .flat_map(|&index| &atlas.handlers[index].pads)
         {
             if pad.kind == PadKind::Landing {
-                self.land(pad.target);
+                self.land(pad.target, member);
             } else if starts.orphans.remove(&pad.target) {
                 self.add_member(pad.target);
             } else {
                 continue;
             }
-            self.family.pads.push(pad.clone());
+            self.family.pads.push((member, pad.clone()));
         }
     }
 
@@ -277,7 +272,7 @@ impl<'a> Walker<'a> {
             return false;
         };
         let next = instruction.end(rva);
-        self.visit(rva..next, starts);
+        self.visit(rva..next, state.member, starts);
         state.block.0.advance();
         if condition.is_some() && condition == state.block.1 {
             return self.fall(state, next, starts);
@@ -331,7 +326,19 @@ impl<'a> Walker<'a> {
             .store
             .map(|store| store.sources)
             .unwrap_or_default();
-        state.saved |= stored - state.written;
+        let is_on_stack = |base| base == Register::Sp || state.from_sp.contains(base);
+        if instruction
+            .store
+            .is_some_and(|store| store.address.base.is_some_and(is_on_stack))
+        {
+            state.saved |= stored - state.written;
+        }
+        let copies_sp =
+            !instruction.loads && !(instruction.reads & (state.from_sp | Register::Sp)).is_empty();
+        state.from_sp -= instruction.writes;
+        if copies_sp {
+            state.from_sp |= instruction.writes;
+        }
         member.takes |= instruction.reads - instruction.writes - stored - state.written;
         member.overwrites |= instruction.writes - state.saved;
         member.writes |= instruction.writes;
@@ -376,7 +383,9 @@ impl<'a> Walker<'a> {
             self.family.dead_tails.push(state.rva);
             return false;
         }
-        if (ends_entry || self.stretch.piece.is_none()) && starts.all.contains(&next) {
+        let may_be_start =
+            ends_entry || self.stretch.piece.is_none() || starts.inner.binary_search(&next).is_ok();
+        if may_be_start && starts.all.contains(&next) {
             if starts.certain.contains(&next) {
                 return self.jump(state, next, starts);
             }
@@ -501,7 +510,14 @@ impl<'a> Walker<'a> {
         if let Value::Address(continuation) = state.values.get(Register::Int(0))
             && self.atlas.catches.contains(&start)
         {
-            self.land(continuation & code_mask);
+            let rva = continuation & code_mask;
+            let owner = self.atlas.pieces.at(rva).map(|piece| piece.primary);
+            let member = self
+                .family
+                .members
+                .iter()
+                .position(|member| Some(member.start) == owner);
+            self.land(rva, member.unwrap_or(0));
         }
     }
 }

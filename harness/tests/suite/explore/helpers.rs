@@ -1,0 +1,73 @@
+//! Callees with conventions of their own. A case's functions are all public, so a local one is
+//! written as the rest of `holder`, after a return.
+
+use super::{expect, framed, function, run};
+
+#[test]
+fn a_probe_is_known_by_the_allocation_after_it() {
+    let asm = "push_reg rbx; mov eax, 0x2000; call callee; sub rsp, rax; .allocstack 0x2000;
+        .endprolog; xor ebx, ebx; add rsp, 0x2000; pop rbx; ret";
+    expect("x64", &[&function("f", asm, "")], &[]);
+    let asm = "push {r4, lr}; movw r4, #0x800; bl callee; sub.w sp, sp, r4; nop; udf #0xfe";
+    let unwind = r#"unwind = "09 00 00 20  f9 08 00 fc fc d4 ff 00""#;
+    expect("arm", &[&function("f", asm, unwind)], &[]);
+}
+
+#[test]
+fn a_local_helper_may_change_what_its_callers_have_saved() {
+    let holder = |change| function("holder", &format!("ret; {change}; ret"), "rva = 0x2000");
+    let f = framed("call holder+1");
+    expect("x64", &[&f, &holder("xor ebx, ebx")], &[]);
+    let findings = ["0x2001+0x2 unsaved-register"];
+    expect("x64", &[&f, &holder("xor esi, esi")], &findings);
+}
+
+#[test]
+fn a_callers_save_for_a_helper_must_be_described() {
+    let holder = function("holder", "ret; xor ebx, ebx; ret", "rva = 0x2000");
+    let asm = "push rbx; .allocstack 8; .endprolog; call holder+1; nop; pop rbx; ret";
+    expect(
+        "x64",
+        &[&function("f", asm, ""), &holder],
+        &["f+0x6 wrong-registers"],
+    );
+}
+
+/// A caller of ARM64's cookie routines, whose codes count each call as 16 bytes.
+fn with_cookie(push_codes: &str) -> [String; 3] {
+    let asm = "stp x29, x30, [sp, #-16]!; mov x29, sp; bl __security_push_cookie; nop;
+        bl __security_pop_cookie; ldp x29, x30, [sp], #16; ret";
+    let push = "sub sp, sp, #16; str x17, [sp, #8]; ret";
+    let pop = "ldr x16, [sp, #8]; add sp, sp, #16; ret";
+    [
+        function(
+            "f",
+            asm,
+            r#"unwind = "07 00 20 11  01 e3 81 e4  01 81 e4 00""#,
+        ),
+        function(
+            "__security_push_cookie",
+            push,
+            &format!("unwind = \"{push_codes}\""),
+        ),
+        function(
+            "__security_pop_cookie",
+            pop,
+            r#"unwind = "03 00 60 08  e4 01 ec e4""#,
+        ),
+    ]
+}
+
+#[test]
+fn a_helper_that_moves_sp_is_judged_through_its_caller() {
+    let right = with_cookie("03 00 00 08  01 e4 00 00");
+    let checked = expect("arm64", &right.each_ref().map(String::as_str), &[]);
+    assert_eq!(checked.report.totals.boundaries, 14);
+    // As Microsoft ships it: an epilog on the `ret` that undoes nothing.
+    let shipped = with_cookie("03 00 60 08  01 e4 00 00");
+    let checked = run("arm64", &shipped.each_ref().map(String::as_str));
+    assert_eq!(
+        checked.findings(),
+        ["__security_push_cookie+0x8 wrong-registers"]
+    );
+}

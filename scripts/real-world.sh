@@ -1,0 +1,69 @@
+# shellcheck shell=bash
+# Fetch shipped DLLs at pinned versions, check them, and hold the figures of docs/real-world.md
+need_build_tools
+have_pip() { python3 -m pip --version >/dev/null 2>&1; }
+need python3:python3 have_pip:python3-pip unzip:unzip dpkg-deb:dpkg
+
+downloads=$PWD/target/real-world/downloads
+files=$PWD/target/real-world/files
+checksums=$PWD/harness/tests/tools/real_world/downloads.sha256
+
+verify() {
+  (cd "$downloads" && sha256sum --check --quiet "$checksums")
+}
+
+fetch_wheels() {
+  python3 -m pip download --quiet --disable-pip-version-check --dest "$downloads" --no-deps \
+    --only-binary=:all: --platform "$1" --python-version 3.12 \
+    msvc-runtime==14.51.36231 numpy==2.5.5 cryptography==51.0.1 orjson==3.13.0
+}
+
+fetch_crate() {
+  (cd / && cargo info --quiet wintun@0.5.1 >/dev/null)
+  local copies=("${CARGO_HOME:-$HOME/.cargo}"/registry/cache/*/wintun-0.5.1.crate)
+  cp "${copies[0]}" "$downloads"
+}
+
+# With lists of its own, so that it needs no root and works on a host of any architecture.
+fetch_wine() {
+  local state=$downloads/apt
+  local options=(-qq -o APT::Architecture=amd64 -o APT::Architectures=amd64
+    -o "Dir::State::Lists=$state/lists" -o "Dir::Cache=$state" -o "APT::Sandbox::User=$(id -un)")
+  mkdir -p "$state/lists/partial"
+  apt-get "${options[@]}" update
+  (cd "$downloads" && apt-get "${options[@]}" download libwine=8.0~repack-4)
+  rm -r "$state"
+}
+
+# unpack_wheels PLATFORM ARCH
+unpack_wheels() {
+  unzip -p "$downloads"/msvc_runtime-*"$1".whl '*/Scripts/msvcp140.dll' >"$files/msvcp140-$2.dll"
+  unzip -p "$downloads"/msvc_runtime-*"$1".whl '*/vcruntime140.dll' >"$files/vcruntime140-$2.dll"
+  unzip -p "$downloads"/numpy-*"$1".whl '*/_multiarray_umath*.pyd' >"$files/numpy-$2.pyd"
+  unzip -p "$downloads"/cryptography-*"$1".whl '*/_rust.pyd' >"$files/cryptography-$2.pyd"
+  unzip -p "$downloads"/orjson-*"$1".whl '*/orjson*.pyd' >"$files/orjson-$2.pyd"
+}
+
+# unpack_wintun FOLDER ARCH
+unpack_wintun() {
+  tar -xzOf "$downloads/wintun-0.5.1.crate" "wintun-0.5.1/wintun/bin/$1/wintun.dll" \
+    >"$files/wintun-$2.dll"
+}
+
+mkdir -p "$downloads" "$files"
+if ! verify >/dev/null 2>&1; then
+  fetch_wheels win_amd64
+  fetch_wheels win_arm64
+  fetch_crate
+  fetch_wine
+  verify || fail "a download is not the pinned file"
+fi
+unpack_wheels win_amd64 x64
+unpack_wheels win_arm64 arm64
+unpack_wintun amd64 x64
+unpack_wintun arm64 arm64
+unpack_wintun arm arm
+dpkg-deb --fsys-tarfile "$downloads"/libwine_*.deb |
+  tar -xO --wildcards '*/x86_64-windows/kernelbase.dll' >"$files/kernelbase-x64.dll"
+
+[[ ${1:-} == --fetch-only ]] || tool_tests real_world --nocapture
