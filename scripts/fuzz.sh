@@ -12,11 +12,28 @@ elif ! grep -qxF -- "$targets" <<<"$known"; then
   fail "no fuzz target '$targets'; there are: ${known//$'\n'/ }"
 fi
 
+# An object, a DLL and a library for each architecture, since chance alone makes no valid header.
+seed_binaries() {
+  local target machine pair stem
+  need_llvm
+  for target in x64:x86_64 arm64:aarch64 arm:thumbv7; do
+    machine=${target%:*}
+    for pair in harness/tests/tools/compilers/pairs/"$machine"-*.good.s; do
+      stem=$1/$(basename "$pair" .s)
+      sed s/callee/subject/ "$pair" |
+        llvm-mc-22 -filetype=obj -triple "${target#*:}-pc-windows-msvc" -o "$stem.obj"
+      lld-link-22 /dll /noentry /export:subject /debug:symtab "/out:$stem.dll" "$stem.obj"
+    done
+    llvm-lib-22 "/out:$1/$machine.lib" "$stem.obj"
+  done
+}
+
 out=${CARGO_TARGET_DIR:-$PWD/target}/fuzz
 for target in $targets; do
   mkdir -p "$out/corpus/$target" "$out/crashes"
   seeds=()
   [[ $target != case ]] || seeds=(corpus)
+  [[ $target != binary ]] || seed_binaries "$out/corpus/binary"
   # The address sanitizer needs a nightly compiler, and finds nothing in safe Rust. Overflow checks
   # and debug assertions are on.
   cargo fuzz run --sanitizer none --target-dir "$out" "$target" "$out/corpus/$target" "${seeds[@]}" \

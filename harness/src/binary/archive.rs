@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use object::read::archive::{ArchiveFile, ArchiveMember};
+use rustc_hash::FxHashMap;
 
 use super::{Loaded, Module, Reason, files, identify, limits::Budget, load_single};
 
@@ -10,6 +11,7 @@ pub(super) fn load(path: &Path, data: &[u8]) -> Result<Vec<Loaded>, Reason> {
     let library = path.display().to_string();
     let mut budget = Budget::for_file(data);
     let mut loaded = Vec::new();
+    let mut times_seen = FxHashMap::<String, usize>::default();
     for member in ArchiveFile::parse(data)?.members() {
         let member = match member {
             Ok(member) => member,
@@ -20,9 +22,22 @@ pub(super) fn load(path: &Path, data: &[u8]) -> Result<Vec<Loaded>, Reason> {
             }
         };
         let member_name = budget.name(member.name())?;
-        let name = format!("{library}({member_name})");
+        // An import library gives all its members one name, and each must still be counted.
+        let name = match times_seen
+            .entry(member_name.clone())
+            .and_modify(|n| *n += 1)
+            .or_insert(1)
+        {
+            1 => format!("{library}({member_name})"),
+            n => format!("{library}({member_name} #{n})"),
+        };
         match load_member(&name, &path.with_file_name(member_name), &member, data) {
-            Ok(modules) => loaded.extend(modules.into_iter().map(|module| Ok(Module { path: library.clone(), ..module }))),
+            Ok(modules) => loaded.extend(modules.into_iter().map(|module| {
+                Ok(Module {
+                    path: library.clone(),
+                    ..module
+                })
+            })),
             Err(reason) => loaded.push(Err(reason.of(&name))),
         }
     }

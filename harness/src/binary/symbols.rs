@@ -55,12 +55,6 @@ impl Symbols {
         self.all_at(rva).first()
     }
 
-    /// The best name of the nearest address, at or before `rva`, that has one.
-    pub fn before(&self, rva: u32) -> Option<&Symbol> {
-        let after = self.0.partition_point(|symbol| symbol.rva <= rva);
-        self.at(self.0[..after].last()?.rva)
-    }
-
     pub fn iter(&self) -> impl Iterator<Item = &Symbol> {
         self.0.iter()
     }
@@ -72,11 +66,14 @@ pub(super) fn printable(bytes: &[u8]) -> String {
 }
 
 pub(crate) fn demangled(name: &str) -> String {
-    demangle(name).unwrap_or_else(|| name.to_owned())
+    // A demangler that trips over a damaged name is no reason to give up on the code.
+    let plain = std::panic::catch_unwind(|| demangle(name)).ok().flatten();
+    plain.map_or_else(|| name.to_owned(), |plain| printable(plain.as_bytes()))
 }
 
 fn demangle(name: &str) -> Option<String> {
-    if name.len() > LONGEST_DEMANGLED {
+    // All string literals demangle to the same words.
+    if name.len() > LONGEST_DEMANGLED || name.contains("?_C") {
         return None;
     }
     if name.starts_with('?') {
@@ -109,6 +106,7 @@ mod tests {
             ("_ZN4util5Stack4pushEi", "util::Stack::push"),
             ("_ZN4core3fmt5write17h0123456789abcdefE", "core::fmt::write"),
             ("?not mangled", "?not mangled"),
+            ("??_C@_02A@?$+C@", "??_C@_02A@?$+C@"),
             ("main", "main"),
         ] {
             assert_eq!(symbol(0, raw, SymbolKind::Function).demangled(), plain);
@@ -123,7 +121,6 @@ mod tests {
             symbol(16, "sum", SymbolKind::Function),
         ]);
         assert_eq!(symbols.at(16).unwrap().name, "sum");
-        assert_eq!(symbols.before(20).unwrap().name, "sum");
-        assert_eq!(symbols.before(15), None);
+        assert_eq!(symbols.at(15), None);
     }
 }

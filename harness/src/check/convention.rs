@@ -23,9 +23,13 @@ impl FromStr for Convention {
 
     fn from_str(text: &str) -> Result<Self, String> {
         // C++ names hold colons too, but the terms never do.
-        let parts = text.rsplit_once(':').filter(|(_, terms)| !terms.trim().is_empty());
+        let parts = text
+            .rsplit_once(':')
+            .filter(|(_, terms)| !terms.trim().is_empty());
         let (pattern, terms) = parts.ok_or_else(|| {
-            format!("write 'PATTERN: TERM...', such as 'aes_*: changes=rsi,rdi'; the terms are {TERMS}")
+            format!(
+                "write 'PATTERN: TERM...', such as 'aes_*: changes=rsi,rdi'; the terms are {TERMS}"
+            )
         })?;
         let (mut contracts, mut errors) = (Vec::new(), Vec::new());
         for arch in Arch::ALL {
@@ -75,13 +79,17 @@ fn byte_count(text: &str) -> Result<u32, String> {
         Some(digits) => u16::from_str_radix(digits, 16),
         None => text.parse(),
     };
-    count.map(u32::from).map_err(|_| format!("pops takes 0 to 65535 bytes, not {text:?}"))
+    count
+        .map(u32::from)
+        .map_err(|_| format!("pops takes 0 to 65535 bytes, not {text:?}"))
 }
 
 fn frame_kind(arch: Arch, name: &str) -> Result<FrameKind, String> {
     let kind = FrameKind::deserialize(name.into_deserializer());
     let kind = kind.map_err(|error: serde::de::value::Error| error.to_string())?;
-    kind.exists_on(arch).then_some(kind).ok_or(format!("{arch} has no {name} frame"))
+    kind.exists_on(arch)
+        .then_some(kind)
+        .ok_or(format!("{arch} has no {name} frame"))
 }
 
 impl Convention {
@@ -92,7 +100,10 @@ impl Convention {
         else {
             return false;
         };
-        let named = module.symbols.iter().filter(|symbol| symbol.kind != SymbolKind::Data);
+        let named = module
+            .symbols
+            .iter()
+            .filter(|symbol| symbol.kind != SymbolKind::Data);
         let mut places: Vec<u32> = named.map(|symbol| symbol.rva).collect();
         places.extend(entries(module).into_iter().map(|entry| entry.start));
         if let Pattern::Rva(rva) = self.pattern {
@@ -100,8 +111,14 @@ impl Convention {
         }
         places.retain(|&rva| module.is_executable(rva) && self.pattern.matches(module, rva));
         let outside = module.imports.iter().chain(&module.externals);
-        places.extend(outside.filter(|(_, name)| self.pattern.matches_name(name)).map(|(rva, _)| rva));
-        module.contracts.extend(places.iter().map(|&rva| (rva, contract)));
+        places.extend(
+            outside
+                .filter(|(_, name)| self.pattern.matches_name(name))
+                .map(|(rva, _)| rva),
+        );
+        module
+            .contracts
+            .extend(places.iter().map(|&rva| (rva, contract)));
         !places.is_empty()
     }
 }

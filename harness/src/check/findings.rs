@@ -38,23 +38,31 @@ impl Context<'_> {
         }
         finding.message.clone_from(&found.message);
         finding.boundaries = found.spoiled.len() as u64;
-        finding.path = found.path.iter().map(|&rva| self.place(found.function, rva)).collect();
+        finding.path = found
+            .path
+            .iter()
+            .map(|&rva| self.place(found.function, rva))
+            .collect();
 
-        self.run.shortlist.offer(&finding, settings.is_known(&finding), || {
-            let spoiled: Vec<u64> = found.spoiled.iter().map(|&rva| self.address(rva)).collect();
-            let spot = Spot {
-                function: self.address(found.function),
-                address: self.address(found.rva),
-                index: Some(found.at),
-                spoiled: &spoiled,
-                names: &|address| self.name_at(address),
-            };
-            let mut judge = Judge::new(&found.trace, walker, settings.focus.registers(module.arch));
-            Details {
-                viewer: explain::window(&found.trace, &mut judge, candidate.name(), &spot),
-                case: self.case(Some(unit), &finding, found.path.first(), candidate),
-            }
-        });
+        self.run
+            .shortlist
+            .offer(&finding, settings.is_known(&finding), || {
+                let spoiled: Vec<u64> =
+                    found.spoiled.iter().map(|&rva| self.address(rva)).collect();
+                let spot = Spot {
+                    function: self.address(found.function),
+                    address: self.address(found.rva),
+                    index: Some(found.at),
+                    spoiled: &spoiled,
+                    names: &|address| self.name_at(address),
+                };
+                let mut judge =
+                    Judge::new(&found.trace, walker, settings.focus.registers(module.arch));
+                Details {
+                    viewer: explain::window(&found.trace, &mut judge, candidate.name(), &spot),
+                    case: self.case(Some(unit), &finding, found.path.first(), candidate),
+                }
+            });
         finding
     }
 
@@ -64,21 +72,28 @@ impl Context<'_> {
         finding.cause = breach.rule.name().to_owned();
         finding.message.clone_from(&breach.message);
         finding.boundaries = 0;
-        self.run.shortlist.offer(&finding, self.run.settings.is_known(&finding), || {
-            let spot = Spot {
-                function: self.address(breach.rva),
-                address: self.address(breach.rva),
-                index: None,
-                spoiled: &[],
-                names: &|address| self.name_at(address),
-            };
-            let mut units = self.survey.units().iter();
-            let unit = units.find(|unit| unit.starts().any(|start| start == breach.rva));
-            Details {
-                viewer: explain::unrun(&self.module.process, own.name(), &spot),
-                case: self.case(unit.filter(|_| breach.rule.shows_in_a_case()), &finding, None, &own),
-            }
-        });
+        self.run
+            .shortlist
+            .offer(&finding, self.run.settings.is_known(&finding), || {
+                let spot = Spot {
+                    function: self.address(breach.rva),
+                    address: self.address(breach.rva),
+                    index: None,
+                    spoiled: &[],
+                    names: &|address| self.name_at(address),
+                };
+                let mut units = self.survey.units().iter();
+                let unit = units.find(|unit| unit.starts().any(|start| start == breach.rva));
+                Details {
+                    viewer: explain::unrun(&self.module.process, own.name(), &spot),
+                    case: self.case(
+                        unit.filter(|_| breach.rule.shows_in_a_case()),
+                        &finding,
+                        None,
+                        &own,
+                    ),
+                }
+            });
         finding
     }
 
@@ -93,7 +108,11 @@ impl Context<'_> {
             finding.fingerprint = fingerprint(module, function);
         }
         if module.form != Form::Case {
-            let place = [module.path.clone(), "--function".into(), finding.function.clone()];
+            let place = [
+                module.path.clone(),
+                "--function".into(),
+                finding.function.clone(),
+            ];
             let judging = self.run.settings.judging_arguments();
             finding.replay = command_line(&[&place[..], &candidate.arguments(), &judging].concat());
         }
@@ -125,14 +144,27 @@ impl Context<'_> {
     fn name_at(&self, address: u64) -> Option<String> {
         let module = self.module;
         let rva = u32::try_from(address.wrapping_sub(module.base())).ok()?;
-        let outside = module.externals.get(&rva).map(|name| crate::binary::demangled(name));
-        module.symbols.at(rva).map(|symbol| symbol.demangled()).or(outside)
+        let outside = module
+            .externals
+            .get(&rva)
+            .map(|name| crate::binary::demangled(name));
+        module
+            .symbols
+            .at(rva)
+            .map(|symbol| symbol.demangled())
+            .or(outside)
     }
 
     /// `name+0x1c` for a place under `function`'s entry or under another, and else its RVA.
     fn place(&self, function: u32, rva: u32) -> String {
         let entry = super::entries::entry_at(self.module, rva).map(|entry| entry.start);
-        let start = entry.or((rva >= function).then_some(function)).unwrap_or(rva);
-        format!("{}+{:#x}", self.module.function_name(start), rva.wrapping_sub(start))
+        let start = entry
+            .or((rva >= function).then_some(function))
+            .unwrap_or(rva);
+        format!(
+            "{}+{:#x}",
+            self.module.function_name(start),
+            rva.wrapping_sub(start)
+        )
     }
 }

@@ -15,16 +15,23 @@ pub(super) fn fingerprint(module: &Module, start: u32) -> String {
     let length = entry.map(|entry| entry.len() as u32);
     let code = start..start.saturating_add(length.unwrap_or(MOST_BYTES).min(MOST_BYTES));
     let image = &module.process.images[module.image];
-    let lines = Disassembler::new(module.arch).run(image, code, &BTreeSet::new(), &|_| String::new());
+    let lines =
+        Disassembler::new(module.arch).run(image, code, &BTreeSet::new(), &|_| String::new());
     let mut shape = length.unwrap_or(0).to_string();
     for line in lines {
         let Some(text) = line.text else { break };
-        shape += &format!(" {}:{}", text.split(' ').next().unwrap_or_default(), line.size);
+        shape += &format!(
+            " {}:{}",
+            text.split(' ').next().unwrap_or_default(),
+            line.size
+        );
         if ends_straight_run(&text) {
             break;
         }
     }
-    let hash = shape.bytes().fold(0, |hash, byte| mix(hash ^ u64::from(byte)));
+    let hash = shape
+        .bytes()
+        .fold(0, |hash, byte| mix(hash ^ u64::from(byte)));
     format!("{hash:016x}")
 }
 
@@ -33,5 +40,8 @@ fn ends_straight_run(text: &str) -> bool {
         "ret", "retab", "jmp", "int3", "ud2", "b", "b.w", "br", "bx", "brk", "udf", "trap", "tbb",
         "tbh",
     ];
-    text.contains("pc}") || text.split(' ').any(|word| word == "pc," || ENDS.contains(&word))
+    text.contains("pc}")
+        || text
+            .split(' ')
+            .any(|word| word == "pc," || ENDS.contains(&word))
 }

@@ -22,7 +22,12 @@ pub(super) enum Work {
 pub(super) fn work_in(input: Input) -> Vec<Work> {
     let name = input.path.display().to_string();
     let loaded = isolate::alone(move |answer| answer(load(input)));
-    loaded.unwrap_or_else(|crash| vec![Work::Refused(Note::new(name, format!("loading it {crash}")))])
+    loaded.unwrap_or_else(|crash| {
+        vec![Work::Refused(Note::new(
+            name,
+            format!("loading it {crash}"),
+        ))]
+    })
 }
 
 fn load(Input { path, named }: Input) -> Vec<Work> {

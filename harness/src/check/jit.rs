@@ -65,7 +65,12 @@ impl<'a> Jit<'a> {
 
     /// Adds the function at these offsets in the code.
     #[must_use]
-    pub fn function(mut self, name: impl Into<String>, code: Range<u32>, unwind: JitUnwind) -> Self {
+    pub fn function(
+        mut self,
+        name: impl Into<String>,
+        code: Range<u32>,
+        unwind: JitUnwind,
+    ) -> Self {
         self.functions.push((name.into(), code, unwind));
         self
     }
@@ -85,7 +90,10 @@ impl<'a> Jit<'a> {
     pub fn check(&self) -> Result<Report, InvalidSubject> {
         let subject = self.subject()?;
         subject.validate()?;
-        let mut settings = Settings { makes_cases: true, ..Settings::default() };
+        let mut settings = Settings {
+            makes_cases: true,
+            ..Settings::default()
+        };
         settings.focus.at_calls_only = self.at_calls_only;
         Ok(check_subject("jit", &subject, settings))
     }
@@ -105,19 +113,31 @@ impl<'a> Jit<'a> {
             })?;
             let mut function = Function::new(name.clone(), CODE_RVA.saturating_add(code.start));
             function.length = bytes.len() as u32;
-            function.code = vec![Instruction::new(0, bytes.to_vec(), String::new(), Label::default())];
+            function.code = vec![Instruction::new(
+                0,
+                bytes.to_vec(),
+                String::new(),
+                Label::default(),
+            )];
             function.unwind = self.entry_of(name, *unwind, unwind_rva)?;
             subject.functions.push(function);
             // Constants and jump tables may lie between the functions.
             subject.data.extend(self.code_as_data(placed..span.start));
             placed = span.end;
         }
-        subject.data.extend(self.code_as_data(placed..self.code.len()));
+        subject
+            .data
+            .extend(self.code_as_data(placed..self.code.len()));
         subject.data.extend(data(unwind_rva, self.unwind));
         Ok(subject)
     }
 
-    fn entry_of(&self, name: &str, unwind: JitUnwind, unwind_rva: u32) -> Result<Unwind, InvalidSubject> {
+    fn entry_of(
+        &self,
+        name: &str,
+        unwind: JitUnwind,
+        unwind_rva: u32,
+    ) -> Result<Unwind, InvalidSubject> {
         let value = match unwind {
             JitUnwind::None => return Ok(Unwind::None),
             JitUnwind::Packed(word) if self.arch != Arch::X64 && word & 3 != 0 => word,
@@ -126,10 +146,13 @@ impl<'a> Jit<'a> {
             }
             JitUnwind::Packed(word) => {
                 let arch = self.arch;
-                return Err(InvalidSubject::new(format!("{name}: {word:#x} is no packed word of {arch}")));
+                return Err(InvalidSubject::new(format!(
+                    "{name}: {word:#x} is no packed word of {arch}"
+                )));
             }
             JitUnwind::Record(at) => {
-                let message = format!("{name}: {at:#x} is no multiple of 4 within the unwind bytes");
+                let message =
+                    format!("{name}: {at:#x} is no multiple of 4 within the unwind bytes");
                 return Err(InvalidSubject::new(message));
             }
         };
@@ -138,7 +161,10 @@ impl<'a> Jit<'a> {
     }
 
     fn code_as_data(&self, span: Range<usize>) -> Option<Data> {
-        data(CODE_RVA.saturating_add(span.start as u32), self.code.get(span)?)
+        data(
+            CODE_RVA.saturating_add(span.start as u32),
+            self.code.get(span)?,
+        )
     }
 }
 

@@ -26,7 +26,9 @@ use winunwind_model::{Kind, Subject};
 use winunwind_reports::{CaseFile, Command, Finding, Note, Report, Shard, Status, shell_quote};
 
 pub use self::jit::{Jit, JitUnwind};
-pub(crate) use self::{convention::Convention, pattern::Pattern, replay::replay};
+pub(crate) use self::{
+    convention::Convention, isolate::without_output, pattern::Pattern, replay::replay,
+};
 use self::{inputs::Work, shortlist::Shortlist};
 use crate::{
     Candidate,
@@ -35,7 +37,8 @@ use crate::{
     focus::Focus,
     interrupt,
     progress::Progress,
-    replay::{judge_subject, settle_expectations}, threads,
+    replay::{judge_subject, settle_expectations},
+    threads,
 };
 
 /// What to check, and how.
@@ -74,16 +77,20 @@ impl Default for Settings {
 }
 
 impl Settings {
-    /// Whether a run would show every finding that its files have.
+    /// Whether a run takes in every function of its files.
     pub fn is_whole(&self) -> bool {
-        self.shard.is_none() && self.functions.is_empty() && self.focus == Focus::default()
+        self.shard.is_none() && self.functions.is_empty()
     }
 
     /// The flags that decide what is found in a function, but for the unwinder.
     pub fn judging_arguments(&self) -> Vec<String> {
         let conventions = self.conventions.iter().map(Convention::to_string);
         let conventions = conventions.flat_map(|text| ["--convention".to_owned(), text]);
-        self.focus.arguments().into_iter().chain(conventions).collect()
+        self.focus
+            .arguments()
+            .into_iter()
+            .chain(conventions)
+            .collect()
     }
 
     /// What is done once in a job falls to its first shard.
@@ -143,7 +150,10 @@ impl Run {
                 report = self.explore_subject(number, &name, &subject);
                 if self.settings.is_whole() {
                     settle_expectations(&subject, &mut report.findings);
- report.findings.iter_mut().for_each(|it| it.file.clone_from(&name));
+                    report
+                        .findings
+                        .iter_mut()
+                        .for_each(|it| it.file.clone_from(&name));
                 }
             }
             Work::Case(name, subject) => report = self.follow_paths(number, &name, &subject),
@@ -222,8 +232,14 @@ impl Run {
             return;
         }
         let (settings, matched) = (&self.settings, lock(&self.matched));
-        let functions = settings.functions.iter().map(|it| ("--function", it.to_string()));
-        let conventions = settings.conventions.iter().map(|it| ("--convention", it.to_string()));
+        let functions = settings
+            .functions
+            .iter()
+            .map(|it| ("--function", it.to_string()));
+        let conventions = settings
+            .conventions
+            .iter()
+            .map(|it| ("--convention", it.to_string()));
         for (flag, text) in functions.chain(conventions) {
             if !matched.contains(&text) {
                 let message = format!("{flag} {} names no function", shell_quote(&text));
@@ -232,13 +248,12 @@ impl Run {
         }
         let is_empty = report.rows.is_empty() && report.findings.is_empty();
         if is_empty && report.problems.is_empty() && settings.shard.is_none() {
-            let message = match report.skipped.len() {
-                0 => "there is nothing to check: no function was found".to_owned(),
-                count => format!(
-                    "there is nothing to check: no function was found, and {count} files or \
-                     members of other kinds were skipped"
-                ),
-            };
+            let kinds = report.skipped.iter().map(|note| note.message.as_str());
+            let kinds: BTreeSet<&str> = kinds.collect();
+            let mut message = "there is nothing to check: no function was found".to_owned();
+            if !kinds.is_empty() {
+                message += &format!(", only {}", Vec::from_iter(kinds).join("; "));
+            }
             report.problems.push(Note::new("", message));
         }
     }
@@ -269,7 +284,9 @@ pub(crate) fn check_paths(paths: &[PathBuf], settings: Settings) -> Report {
     let mut settings = settings;
     settings.shows_progress &= progress.is_none();
     let run = Run::new(settings);
-    let inputs = inputs.into_iter().inspect(|_| progress.iter().for_each(|bar| bar.advance(1)));
+    let inputs = inputs
+        .into_iter()
+        .inspect(|_| progress.iter().for_each(|bar| bar.advance(1)));
     let queue = Mutex::new((0..).zip(inputs.flat_map(inputs::work_in)));
     let parts = threads::on_each(run.settings.jobs, || {
         let work = std::iter::from_fn(|| threads::take(&queue));

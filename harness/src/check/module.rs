@@ -37,16 +37,29 @@ pub(super) fn check(run: &Run, number: u64, mut module: Module, answer: &dyn Fn(
     let mut units: Vec<&Unit> = survey.units().iter().collect();
     units.retain(|unit| unit.starts().filter(|&start| selects(start)).count() > 0);
     let mut places = number..;
-    units.retain(|_| places.next().zip(settings.shard).is_none_or(|(n, shard)| shard.holds(n)));
+    units.retain(|_| {
+        places
+            .next()
+            .zip(settings.shard)
+            .is_none_or(|(n, shard)| shard.holds(n))
+    });
     units.sort_by_key(|unit| Reverse(unit.size()));
     let mut breaches = lint::check_table(&module);
     breaches.retain(|breach| selects(breach.rva));
     breaches.sort_by_key(|breach| breach.rva);
 
     let job = Job {
-        context: Context { run, module: &module, survey: &survey },
-        progress: (settings.shows_progress)
-            .then(|| Progress::counting((units.len() * settings.candidates.len()) as u64, "functions")),
+        context: Context {
+            run,
+            module: &module,
+            survey: &survey,
+        },
+        progress: (settings.shows_progress).then(|| {
+            Progress::counting(
+                (units.len() * settings.candidates.len()) as u64,
+                "functions",
+            )
+        }),
         units,
         breaches,
     };
@@ -86,7 +99,11 @@ impl<'a> Job<'a> {
     }
 
     fn start_worker(&self) -> Result<Worker<'_, Done>, String> {
-        let Context { run, module, survey } = self.context;
+        let Context {
+            run,
+            module,
+            survey,
+        } = self.context;
         let options = Options::new(&run.settings.focus, module.arch);
         let mut explorer = Explorer::new(survey, options).map_err(|error| error.to_string())?;
         let walkers = self.candidates().iter().map(Candidate::start);
@@ -125,7 +142,8 @@ impl<'a> Job<'a> {
         let mut rows: Vec<Row> = self.candidates().iter().map(row).collect();
         for (number, result) in results.into_iter().enumerate() {
             let (unit, index) = self.task(number);
-            let (outcome, findings) = result.unwrap_or_else(|crash| (lost(unit, &crash), Vec::new()));
+            let (outcome, findings) =
+                result.unwrap_or_else(|crash| (lost(unit, &crash), Vec::new()));
             report.findings.extend(findings);
             add_counts(&outcome, &mut rows[index], &mut report);
             for (rva, why) in &outcome.gave_up {
@@ -138,7 +156,10 @@ impl<'a> Job<'a> {
         }
         // Another unwinder is not to blame for the table.
         if run.settings.is_first_shard() && self.candidates().iter().any(Candidate::is_own) {
-            let findings = self.breaches.iter().map(|breach| self.context.breach(breach));
+            let findings = self
+                .breaches
+                .iter()
+                .map(|breach| self.context.breach(breach));
             report.findings.extend(findings);
         }
         self.progress.iter().for_each(Progress::clear);
@@ -152,7 +173,9 @@ fn lost(unit: &Unit, crash: &Crash) -> Outcome {
     let mut outcome = Outcome::default();
     outcome.bytes.unreached.insert(REASON, unit.size());
     let start = unit.starts().next().unwrap_or(0);
-    outcome.gave_up.push((start, format!("the emulator {crash}")));
+    outcome
+        .gave_up
+        .push((start, format!("the emulator {crash}")));
     outcome
 }
 
@@ -170,7 +193,9 @@ fn add_counts(outcome: &Outcome, row: &mut Row, report: &mut Report) {
     let bytes = row.bytes.get_or_insert_with(Bytes::default);
     bytes.judged += outcome.bytes.judged;
     bytes.data.add("read by the code", outcome.bytes.data);
-    bytes.padding.add("filler that nothing leads to", outcome.bytes.padding);
+    bytes
+        .padding
+        .add("filler that nothing leads to", outcome.bytes.padding);
     for (reason, &count) in &outcome.bytes.unreached {
         bytes.not_reached.add(reason, count);
     }

@@ -21,13 +21,18 @@ impl FromStr for Pattern {
         let text = text.trim();
         if let Some(digits) = text.strip_prefix("0x").or(text.strip_prefix("0X")) {
             let rva = u32::from_str_radix(digits, 16);
-            return rva.map(Pattern::Rva).map_err(|_| format!("{text} is no 32-bit RVA"));
+            return rva
+                .map(Pattern::Rva)
+                .map_err(|_| format!("{text} is no 32-bit RVA"));
         }
         if text.is_empty() {
             return Err("give a function's name, a glob such as 'aes_*', or an RVA".into());
         }
         let glob = GlobBuilder::new(text).literal_separator(false).build();
-        Ok(Pattern::Name(text.to_owned(), glob.ok().map(|glob| glob.compile_matcher())))
+        Ok(Pattern::Name(
+            text.to_owned(),
+            glob.ok().map(|glob| glob.compile_matcher()),
+        ))
     }
 }
 

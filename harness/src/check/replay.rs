@@ -13,7 +13,12 @@ use crate::{
 };
 
 /// The report on a valid `subject`, with one viewer that shows all of it.
-pub(crate) fn replay(name: &str, subject: &Subject, candidate: &Candidate, focus: &Focus) -> Report {
+pub(crate) fn replay(
+    name: &str,
+    subject: &Subject,
+    candidate: &Candidate,
+    focus: &Focus,
+) -> Report {
     let settings = Settings {
         candidates: vec![candidate.clone()],
         focus: focus.clone(),
@@ -38,7 +43,10 @@ fn view(subject: &Subject, candidate: &Candidate, focus: &Focus) -> Option<Viewe
         let mut explorer = Explorer::new(&survey, options).ok()?;
         for unit in survey.units() {
             explorer.run_observed(unit, None, &mut |trace| {
-                sheet.observe(trace, &mut Judge::new(trace, &mut *walker, options.registers));
+                sheet.observe(
+                    trace,
+                    &mut Judge::new(trace, &mut *walker, options.registers),
+                );
             });
         }
     }

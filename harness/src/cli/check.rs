@@ -64,7 +64,7 @@ impl Arguments {
         };
         let (is_whole, repeat) = (settings.is_whole(), self.repeat(&settings));
         interrupt::listen();
-        let mut report = check::check_paths(&self.paths, settings);
+        let mut report = check::without_output(|| check::check_paths(&self.paths, settings));
         report.min_coverage = self.min_coverage;
         (report.job, report.repeat) = (repeat.clone(), repeat);
         if let Some(path) = &self.known.write_baseline {

@@ -35,7 +35,8 @@ impl Arguments {
         let focus = self.judge.focus()?;
         let mut report = Report::new(Command::Replay);
         for candidate in self.judge.candidates()? {
-            report.add(replay_with(&self.case, &candidate, &focus));
+            let replay = || replay_with(&self.case, &candidate, &focus);
+            report.add(crate::check::without_output(replay));
         }
         tally::require_boundaries(&mut report);
         Ok(match &self.at {

@@ -28,7 +28,17 @@ impl Rule {
     /// A case's table is built by the harness, so only the faults of a record or word are in it.
     pub const fn shows_in_a_case(self) -> bool {
         use Rule::*;
-        !matches!(self, TableShape | EntryOrder | EntryOverlap | EntryRange | EmptyEntry | Alignment | CutOff | Handler)
+        !matches!(
+            self,
+            TableShape
+                | EntryOrder
+                | EntryOverlap
+                | EntryRange
+                | EmptyEntry
+                | Alignment
+                | CutOff
+                | Handler
+        )
     }
 }
 

@@ -8,5 +8,6 @@ mod oracle;
 mod output;
 mod support;
 mod explore;
+mod check;
 #[path = "../support/check.rs"]
 mod support_check;

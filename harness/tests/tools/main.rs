@@ -1,2 +1,6 @@
 //! Tests that need outside programs. `./run` installs those, and plain `cargo test` skips these.
+
+mod compilers;
 mod llvm;
+#[path = "../support/check.rs"]
+mod support_check;

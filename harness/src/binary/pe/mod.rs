@@ -74,8 +74,10 @@ pub(super) fn load<Pe: ImageNtHeaders>(
         hybrid.see_through_thunks(&mut names);
         parts = hybrid.split(&parts[0]);
     }
-    if (parts.iter()).any(|part| part.table.end as usize > mapped.bytes.len()) {
-        return Err(Reason::damaged("its function table lies outside the image"));
+    let fits =
+        |table: &Range<u32>| table.end as usize <= mapped.bytes.len() && table.len() <= data.len();
+    if !parts.iter().all(|part| fits(&part.table)) {
+        return Err(Reason::damaged("its function table does not fit in it"));
     }
 
     let (base, pointers) = relocate(&file, arch, &mut mapped.bytes)?;
@@ -145,15 +147,17 @@ fn map<Pe: ImageNtHeaders>(file: &PeFile<'_, Pe>) -> Result<Mapped, Reason> {
         end = (start.checked_add(size))
             .filter(|&end| end as usize <= mapped.bytes.len())
             .ok_or_else(|| fault("lies outside the image"))?;
-        if offset != 0 {
+        let stored = if offset == 0 { 0 } else { stored.min(size) };
+        if stored != 0 {
             let rest = file.data().get(offset as usize..).unwrap_or_default();
-            let data = rest.get(..stored.min(size) as usize);
+            let data = rest.get(..stored as usize);
             let data = data.ok_or_else(|| fault("lies past the end of the file"))?;
             fields::put(&mut mapped.bytes, start, data);
         }
         let flags = section.characteristics.get(LE);
-        if flags.contains(pe::IMAGE_SCN_MEM_EXECUTE) {
-            mapped.executable.push(start..end);
+        // The zeros after what the file stores are no code, however many it claims.
+        if flags.contains(pe::IMAGE_SCN_MEM_EXECUTE) && stored != 0 {
+            mapped.executable.push(start..start + stored);
         }
         if !flags.contains(pe::IMAGE_SCN_MEM_WRITE) {
             mapped.read_only.push(start..end);

@@ -17,6 +17,8 @@ use std::{
     time::Duration,
 };
 
+pub(crate) use signals::without_output;
+
 /// A signal handler can wake no one, so the threads' marks are looked at this often.
 const POLL: Duration = Duration::from_millis(20);
 /// Demanglers and decoders recurse.
@@ -103,7 +105,11 @@ impl<'a, T: Send> Pool<'a, T> {
         start_worker: &'a (dyn Fn() -> Result<Worker<'a, T>, String> + Sync),
     ) -> Self {
         let next = AtomicUsize::new(0);
-        Self { jobs, next, start_worker }
+        Self {
+            jobs,
+            next,
+            start_worker,
+        }
     }
 
     /// The result of each job, in order. After a [`Crash::Signal`], `scope` never ends.
@@ -186,6 +192,10 @@ mod signals {
     pub fn guarded<T>(_: std::sync::Arc<super::Mark>, work: impl FnOnce() -> T) -> T {
         work()
     }
+
+    pub fn without_output<T>(work: impl FnOnce() -> T) -> T {
+        work()
+    }
 }
 
 #[cfg(unix)]
@@ -209,7 +219,10 @@ mod tests {
             thread::scope(|scope| answer(pool.run(scope, 1)));
         });
         let (aborted, panicked) = (Crash::Signal(libc::SIGABRT), Crash::Panic("no luck".into()));
-        assert_eq!(results, Ok(vec![Ok(0), Err(aborted), Err(panicked), Ok(30)]));
+        assert_eq!(
+            results,
+            Ok(vec![Ok(0), Err(aborted), Err(panicked), Ok(30)])
+        );
     }
 
     #[test]

@@ -3,7 +3,9 @@
 
 use std::{
     cell::Cell,
-    mem, ptr,
+    io, mem,
+    os::fd::{AsFd, AsRawFd},
+    ptr,
     sync::{Arc, OnceLock, atomic::Ordering::SeqCst},
 };
 
@@ -11,7 +13,13 @@ use libc::{c_int, c_void, sigaction, siginfo_t};
 
 use super::Mark;
 
-const SIGNALS: [c_int; 5] = [libc::SIGABRT, libc::SIGSEGV, libc::SIGBUS, libc::SIGFPE, libc::SIGILL];
+const SIGNALS: [c_int; 5] = [
+    libc::SIGABRT,
+    libc::SIGSEGV,
+    libc::SIGBUS,
+    libc::SIGFPE,
+    libc::SIGILL,
+];
 
 type Handler = extern "C" fn(c_int, *mut siginfo_t, *mut c_void);
 
@@ -73,4 +81,21 @@ extern "C" fn handle(signal: c_int, info: *mut siginfo_t, context: *mut c_void) 
             }
         }
     }
+}
+
+/// Unicorn prints its last words to standard output, where they would spoil the report. So for the
+/// time of `work`, what the process prints there goes to standard error.
+pub(crate) fn without_output<T>(work: impl FnOnce() -> T) -> T {
+    let Ok(output) = io::stdout().as_fd().try_clone_to_owned() else {
+        return work();
+    };
+    // SAFETY: `dup2` takes no pointer, and leaves standard output open whatever happens.
+    unsafe { libc::dup2(libc::STDERR_FILENO, libc::STDOUT_FILENO) };
+    let value = work();
+    // SAFETY: as above, and a null pointer asks `fflush` for every stream.
+    unsafe {
+        libc::fflush(ptr::null_mut());
+        libc::dup2(output.as_raw_fd(), libc::STDOUT_FILENO);
+    }
+    value
 }

@@ -1,0 +1,32 @@
+//! The harness's loaders and table rules, on any bytes. They are compiled in from their sources,
+//! since the harness itself would bring Unicorn and Keystone with it.
+#![no_main]
+#![allow(dead_code, unused_imports, reason = "the rest of the harness is not here")]
+
+#[path = "../../harness/src/binary/mod.rs"]
+mod binary;
+#[path = "../../harness/src/lint/mod.rs"]
+mod lint;
+#[path = "../../harness/src/process.rs"]
+mod process;
+#[path = "../../harness/src/random.rs"]
+mod random;
+
+libfuzzer_sys::fuzz_target!(|data: &[u8]| {
+    // A thin library names other files to read.
+    if data.starts_with(b"!<thin>") {
+        return;
+    }
+    for module in binary::load_bytes("input.obj".as_ref(), data).iter().flatten() {
+        let size = module.bytes().len();
+        assert!(module.table().end as usize <= size);
+        for ranges in [&module.executable, &module.read_only] {
+            assert!(ranges.iter().all(|range| range.end as usize <= size));
+            assert!(ranges.windows(2).all(|pair| pair[0].end <= pair[1].start));
+        }
+        lint::check_table(module);
+        for symbol in module.symbols.iter() {
+            symbol.demangled();
+        }
+    }
+});

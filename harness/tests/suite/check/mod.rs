@@ -1,0 +1,7 @@
+//! `harness check`, on files that the tests write themselves.
+
+mod bad_input;
+mod baseline;
+mod files;
+mod flags;
+mod jit;

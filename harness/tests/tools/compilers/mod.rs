@@ -1,0 +1,6 @@
+//! `harness check` on what real assemblers, compilers and linkers write.
+
+mod formats;
+mod output;
+mod pairs;
+mod workshop;
