@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use winunwind_model::{Arch, Kind, text};
 use winunwind_reports::{Command, Finding, Note, Report, Status};
 
-use crate::output::write_atomically;
+use crate::{output::write_atomically, sweep::cause::Cause};
 
 const FORMAT: u32 = 1;
 const MOST_BYTES: u64 = 64 << 20;
@@ -96,6 +96,17 @@ impl Entry {
 
     fn is_of_sweep(&self) -> bool {
         self.function.is_empty() && self.fingerprint.is_empty()
+    }
+
+    /// Whether both are a sweep's, and this one's cause is enough to explain the other.
+    fn covers(&self, other: &Self) -> bool {
+        let cause = |entry: &Self| Cause {
+            kind: entry.kind,
+            name: entry.cause.clone(),
+        };
+        (self.is_of_sweep() && other.is_of_sweep())
+            && (named_unwinder(self.unwinder.trim()), self.arch) == (&other.unwinder, other.arch)
+            && cause(self).covers(&cause(other))
     }
 
     fn count(&self) -> u32 {
@@ -220,7 +231,15 @@ impl Baseline {
             *room -= 1;
             Some(*index)
         };
-        report.findings.iter().map(take).collect()
+        let exact: Vec<Option<usize>> = report.findings.iter().map(take).collect();
+        let covering = |finding: &Finding| {
+            let own = Entry::of(finding, report.command);
+            let index = self.entries.iter().position(|entry| entry.covers(&own));
+            index.filter(|_| counts(finding))
+        };
+        let findings = report.findings.iter().zip(exact);
+        let matched = findings.map(|(finding, exact)| exact.or_else(|| covering(finding)));
+        matched.collect()
     }
 
     /// Records the report's findings at `path`, and marks them as known. The file keeps its reasons,

@@ -8,10 +8,17 @@ use object::{
 };
 use winunwind_model::Arch;
 
-use crate::{Image, process::PAGE_SIZE};
+use crate::{Image, Process, process::PAGE_SIZE};
 
 const PAGE: u32 = PAGE_SIZE as u32;
 const FILE_ALIGNMENT: u32 = 0x200;
+
+impl Process {
+    /// Each image as the bytes of a PE file that prefers the base it is loaded at.
+    pub fn pe_files(&self) -> impl Iterator<Item = Vec<u8>> {
+        self.images.iter().map(|image| file(self.arch, image))
+    }
+}
 
 pub(crate) fn file(arch: Arch, image: &Image) -> Vec<u8> {
     let own_headers = match arch {

@@ -217,6 +217,7 @@ impl Sweep {
             }
         }
         report.interrupted = interrupt::requested();
+        failures.fold();
         self.add_findings(sources, &failures, &mut report);
         report.tidy();
         if let Some(baseline) = baseline {

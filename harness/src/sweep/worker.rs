@@ -69,6 +69,24 @@ impl Failures {
         });
         known.or_insert(more);
     }
+
+    /// Counts each failure with the simplest one that covers it, whose first case stays its own.
+    pub(super) fn fold(&mut self) {
+        let failures: Vec<Failure> = self.0.keys().cloned().collect();
+        for failure in &failures {
+            let is_alike =
+                |it: &&Failure| (it.candidate, it.arch) == (failure.candidate, failure.arch);
+            let causes = failures.iter().filter(is_alike).map(|it| &it.cause);
+            let simplest = Failure {
+                cause: failure.cause.simplest(causes).clone(),
+                ..*failure
+            };
+            if let Some(mut seen) = self.0.remove(failure) {
+                seen.first = self.0.get(&simplest).map_or(seen.first, |it| it.first);
+                self.add(simplest, seen);
+            }
+        }
+    }
 }
 
 pub(super) const UNBUILDABLE: &str = "the plan cannot be built";

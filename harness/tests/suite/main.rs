@@ -11,3 +11,5 @@ mod explore;
 mod check;
 #[path = "../support/check.rs"]
 mod support_check;
+mod support;
+mod unwinders;

@@ -1,6 +1,7 @@
 //! Tests that need outside programs. `./run` installs those, and plain `cargo test` skips these.
 
 mod compilers;
+mod images;
 mod llvm;
 #[path = "../support/check.rs"]
 mod support_check;

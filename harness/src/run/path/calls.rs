@@ -21,7 +21,7 @@ impl Follower<'_, '_> {
             trace, outer_sites, ..
         } = &mut self.recording.run;
         let next = outer.map(|step| {
-            outer_sites.push(resumes_at);
+            outer_sites.push(resumes_at.or(Some(self.site)));
             trace.outer_steps.push(step);
             trace.outer_steps.len() as u32 - 1
         });

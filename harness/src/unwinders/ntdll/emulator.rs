@@ -35,8 +35,6 @@ const FRAME: u64 = SCRATCH.end - PAGE_SIZE;
 const HANDLER_DATA_AT: usize = 0x60;
 const ESTABLISHER_AT: usize = 0x68;
 const CONTEXT_AT: usize = 0x80;
-/// The end of the addresses that reads are served from. A read beyond it is a crash.
-const USER_END: u64 = 1 << 48;
 /// A call takes some hundred basic blocks, and the longest records some hundred thousand.
 const MOST_BLOCKS: u32 = 2_000_000;
 
@@ -93,7 +91,7 @@ impl Emulator {
         serve(&mut engine, 0..OWN.start)?;
         serve(
             &mut engine,
-            OWN.end..USER_END.min(library.arch.pointer_mask().saturating_add(1)),
+            OWN.end..library.arch.pointer_mask() & !(PAGE_SIZE - 1),
         )?;
         engine.add_block_hook(1, 0, |engine, address, _| {
             let hooks = engine.get_data_mut();
