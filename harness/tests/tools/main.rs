@@ -3,5 +3,6 @@
 mod compilers;
 mod images;
 mod llvm;
+mod real_world;
 #[path = "../support/check.rs"]
 mod support_check;
