@@ -7,7 +7,7 @@
 use std::{collections::BTreeMap, env, fs, hash::BuildHasher, path::Path};
 
 use rustc_hash::{FxBuildHasher, FxHashMap};
-use winunwind_generators::Assembler;
+
 use winunwind_model::{Arch, Region, Register, RegisterSet, Registers, Subject};
 
 use crate::{
@@ -18,7 +18,7 @@ use crate::{
     run::{self, Run},
     sweep::{
         DEFAULT_CASES, DEFAULT_SEED,
-        source::{Amount, Selection, batches},
+        source::{Amount, Selection, generate},
     },
     trace::{Boundary, Trace},
 };
@@ -221,12 +221,9 @@ fn record_the_sweep() {
         seed: DEFAULT_SEED,
     };
     let sources = selection.sources().unwrap();
-    let mut drawers: Vec<_> = sources.iter().map(|source| source.open()).collect();
-    let (mut transcript, mut assembler) = (Transcript::default(), Assembler::new());
-    for (number, cases) in batches(&sources) {
-        for draw in cases.filter_map(|index| drawers[number].draw(index).ok()) {
-            transcript.add(&draw.build(&mut assembler).unwrap(), false);
-        }
+    let mut transcript = Transcript::default();
+    for subject in generate(&sources).filter_map(|(.., drawn)| drawn.ok()) {
+        transcript.add(&subject.unwrap(), false);
     }
     transcript.save("sweep");
 }
