@@ -47,15 +47,6 @@ pub(crate) fn handlers(arch: Arch) -> impl Strategy<Value = HandlerPlan> {
 }
 
 impl HandlerPlan {
-    /// A handler for both passes, with private data.
-    pub fn plain() -> Self {
-        Self {
-            search: true,
-            unwind: true,
-            scopes: Vec::new(),
-        }
-    }
-
     pub fn has_scopes(&self) -> bool {
         !self.scopes.is_empty()
     }

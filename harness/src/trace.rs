@@ -27,8 +27,7 @@ pub(crate) struct Trace {
 pub(crate) struct Boundary {
     /// What the unwinder is given. pc has the Thumb bit on ARM.
     pub(crate) registers: Registers,
-    /// The registers whose values in `registers` are junk, because the frame holds the real ones.
-    pub(crate) scrambled: RegisterSet,
+
     pub(crate) pc_kind: PcKind,
     /// The stack as it stood.
     pub(crate) mark: Mark,

@@ -64,12 +64,6 @@ impl Line {
         self
     }
 
-    /// See [`Label::spends_slots`].
-    pub fn spends_slots(&mut self) -> &mut Self {
-        self.label.spends_slots = true;
-        self
-    }
-
     /// See [`Label::stop`].
     pub fn stop(&mut self) -> &mut Self {
         self.label.stop = true;

@@ -193,14 +193,8 @@ impl Program {
         self.add(text.into(), Source::Relative { target, forms })
     }
 
-    /// Adds bytes that never run. The code before must not fall into them.
-    pub fn gap(&mut self, bytes: u32) {
-        let from = self.here();
-        self.gap_until(from, bytes);
-    }
-
     /// Adds a gap, if there is room, so that what follows lies `distance` bytes after `from`,
-    /// which is an earlier mark.
+    /// which is an earlier mark. The code before must not fall into it.
     pub fn gap_until(&mut self, from: Mark, distance: u32) {
         self.add(String::new(), Source::Gap { from, distance });
     }

@@ -118,12 +118,6 @@ impl Tally<'_, '_> {
         let unreached = code.map_or(0, |code| code.len());
         self.outcome.bytes.padding += (gap.len() - unreached) as u64;
         if unreached > 0 {
-            if std::env::var_os("GAPS").is_some() {
-                eprintln!(
-                    "GAP {:x} {unreached} {reason}",
-                    self.survey.module().base() + u64::from(gap.start)
-                );
-            }
             self.add_code(unreached as u32, Some(reason));
             *self.outcome.unchecked.entry(reason).or_default() += instructions;
         }

@@ -193,7 +193,9 @@ fn damage_is_caught_or_harmless(arch: Arch) {
                 run.trace.process = Arc::new(Process::of_subject(&damaged, &run.layout));
                 let outcome = outcome(&run, &intact, function);
                 *outcomes.entry(outcome).or_default() += 1;
-                if outcome != CAUGHT { eprintln!("SAME {arch} {} {}", field.0, field.1); }
+                if outcome != CAUGHT {
+                    eprintln!("SAME {arch} {} {}", field.0, field.1);
+                }
                 if outcome == UNEXPLAINED {
                     let (name, case) = (&function.name, case::write(&damaged));
                     unexplained.push(format!("{field:?} of {name}, which gives\n{case}"));

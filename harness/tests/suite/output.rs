@@ -10,7 +10,10 @@ use crate::{
 };
 
 fn faulty_case() -> String {
-    explain::folder().join("x64-slot.toml").display().to_string()
+    explain::folder()
+        .join("x64-slot.toml")
+        .display()
+        .to_string()
 }
 
 fn names(folder: &Path) -> Vec<String> {
@@ -24,13 +27,29 @@ fn names(folder: &Path) -> Vec<String> {
 fn the_folder_holds_each_format_and_a_case_that_replays() {
     let folder = tempfile::tempdir().unwrap();
     let run = |arguments: &[&str]| harness(folder.path(), arguments);
-    let check = ["check", &faulty_case(), "--format", "json", "--report", "a/b"];
+    let check = [
+        "check",
+        &faulty_case(),
+        "--format",
+        "json",
+        "--report",
+        "a/b",
+    ];
     let (first, second) = (run(&check).report(), run(&check));
     let written = folder.path().join("a/b");
-    let all = ["cases", "index.html", "junit.xml", "report.json", "summary.md"];
+    let all = [
+        "cases",
+        "index.html",
+        "junit.xml",
+        "report.json",
+        "summary.md",
+    ];
     assert_eq!(names(&written), all);
     assert_eq!(names(&written.join("cases")).len(), first.findings.len());
-    assert_eq!(fs::read_to_string(written.join("report.json")).unwrap(), second.stdout);
+    assert_eq!(
+        fs::read_to_string(written.join("report.json")).unwrap(),
+        second.stdout
+    );
     let words: Vec<&str> = first.findings[0].replay.split(' ').collect();
     assert!(words[2].starts_with("a/b/cases/case-"), "{words:?}");
     assert_eq!(run(&words[1..]).status, 1);
@@ -40,9 +59,16 @@ fn the_folder_holds_each_format_and_a_case_that_replays() {
 fn a_folder_that_cannot_be_written_is_said_and_the_case_is_printed() {
     let folder = tempfile::tempdir().unwrap();
     fs::write(folder.path().join("file"), "").unwrap();
-    let output = harness(folder.path(), ["check", &faulty_case(), "--report", "file/report"]);
+    let output = harness(
+        folder.path(),
+        ["check", &faulty_case(), "--report", "file/report"],
+    );
     assert_eq!(output.status, 2);
-    assert!(output.stderr.contains("file/report: cannot write the report there"));
+    assert!(
+        output
+            .stderr
+            .contains("file/report: cannot write the report there")
+    );
     let end = output.stdout.find("# End of").unwrap();
     fs::write(folder.path().join("saved.toml"), &output.stdout[..end]).unwrap();
     assert_eq!(harness(folder.path(), ["replay", "saved"]).status, 1);
@@ -52,8 +78,13 @@ fn a_folder_that_cannot_be_written_is_said_and_the_case_is_printed() {
 fn colour_follows_the_terminal_and_no_color() {
     let is_coloured = |variables: &[&str]| {
         let mut replay = command(&explain::folder());
-        replay.args(["replay", "x64-slot"]).env_remove("NO_COLOR").env_remove("CLICOLOR_FORCE");
-        let output = replay.envs(variables.iter().map(|name| (name, "1"))).output();
+        replay
+            .args(["replay", "x64-slot"])
+            .env_remove("NO_COLOR")
+            .env_remove("CLICOLOR_FORCE");
+        let output = replay
+            .envs(variables.iter().map(|name| (name, "1")))
+            .output();
         output.unwrap().stdout.contains(&0x1B)
     };
     assert!(!is_coloured(&[]));
@@ -66,7 +97,10 @@ fn a_closed_pipe_ends_quietly_with_the_verdict() {
     let (reader, writer) = io::pipe().unwrap();
     drop(reader);
     let mut replay = command(&explain::folder());
-    replay.args(["replay", "x64-slot"]).stdout(writer).stderr(Stdio::piped());
+    replay
+        .args(["replay", "x64-slot"])
+        .stdout(writer)
+        .stderr(Stdio::piped());
     let output = replay.output().unwrap();
     assert_eq!((output.status.code(), output.stderr), (Some(1), Vec::new()));
 }

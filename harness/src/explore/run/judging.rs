@@ -76,7 +76,7 @@ impl Run<'_, '_> {
         }
         let boundary = Boundary {
             registers: self.path.registers.clone(),
-            scrambled: RegisterSet::EMPTY,
+
             pc_kind,
             mark: self.trace.stack.mark(),
             at_call: pc_kind == PcKind::ReturnAddress,

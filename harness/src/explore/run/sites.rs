@@ -79,10 +79,6 @@ impl Sites {
         Some(index as usize)
     }
 
-    pub fn index_of(&self, rva: u32) -> Option<usize> {
-        self.indexes.get(&rva).map(|&index| index as usize)
-    }
-
     /// Says whether this is news.
     pub fn record(&mut self, site: usize, judgement: Judgement) -> bool {
         let known = &mut self.all[site].judgement;

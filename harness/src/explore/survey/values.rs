@@ -1,7 +1,7 @@
 //! What registers are known to hold without running: addresses, bounded indexes, and what was
 //! loaded from a table. That is enough to find the table behind an indirect jump.
 
-use winunwind_model::{Arch, Register, RegisterSet};
+use winunwind_model::{Arch, Register};
 
 use super::bounds::Bounds;
 use crate::{

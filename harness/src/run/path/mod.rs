@@ -267,7 +267,6 @@ impl<'a> Follower<'a, '_> {
         let trace = &mut recording.run.trace;
         trace.boundaries.push(Boundary {
             registers,
-            scrambled,
             pc_kind: PcKind::Interrupted,
             mark: trace.stack.mark(),
             at_call,

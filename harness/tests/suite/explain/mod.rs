@@ -39,8 +39,14 @@ fn one_boundary() {
 #[test]
 fn an_offset_that_is_no_boundary_is_refused() {
     for (at, message) in [
-        ("0x3", "no instruction of subject starts at 0x3; try 0x2 or 0x6"),
-        ("main+0", "the case has no function \"main\"; it has subject, callee"),
+        (
+            "0x3",
+            "no instruction of subject starts at 0x3; try 0x2 or 0x6",
+        ),
+        (
+            "main+0",
+            "the case has no function \"main\"; it has subject, callee",
+        ),
         ("here", "\"here\" is not an offset"),
     ] {
         let output = harness(&folder(), ["replay", "x64-slot", "--at", at]);
@@ -69,7 +75,10 @@ fn a_long_function_is_shown_round_its_finding() {
     let report = harness(folder.path(), ["check", "long.toml", "--format", "json"]).report();
     let lines = &report.findings[0].viewer.as_ref().unwrap().listings[0].lines;
     assert!(lines.len() < 100, "{}", lines.len());
-    assert_eq!((lines[0].text.as_str(), lines[0].codes.len()), ("push rbx", 1));
+    assert_eq!(
+        (lines[0].text.as_str(), lines[0].codes.len()),
+        ("push rbx", 1)
+    );
     let focus = lines.iter().find(|line| line.focus).unwrap();
     assert_eq!((focus.offset, focus.text.as_str()), (3002, "pop rax"));
     assert_eq!(focus.step.as_ref().unwrap().wrong_since, Some(3001));
@@ -85,6 +94,9 @@ fn another_unwinder_is_explained_by_its_values() {
     let report = replay(&folder().join("arm-unsaved"), &swapping);
     let line = &report.viewers[0].listings[0].lines[2];
     let step = line.step.as_ref().unwrap();
-    assert_eq!(step.cause, "r4 is at [sp+0xc], but unwinding reads [sp+0x10]");
+    assert_eq!(
+        step.cause,
+        "r4 is at [sp+0xc], but unwinding reads [sp+0x10]"
+    );
     assert_eq!(step.blamed, [0usize; 0]);
 }
