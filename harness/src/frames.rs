@@ -9,6 +9,8 @@ use winunwind_model::{
 
 use crate::{random::Random, stack::Stack, unwinders::PcKind};
 
+/// What an x64 callee may use of its caller's frame, just above the return address.
+pub(crate) const X64_HOME_AREA: u64 = 32;
 /// CONTEXT_UNWOUND_TO_CALL, in the flags word of a context record.
 const UNWOUND_TO_CALL: u32 = 0x2000_0000;
 /// Room for the largest frame, with a floating-point block above it.

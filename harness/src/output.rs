@@ -12,6 +12,8 @@ use winunwind_reports::{
     text::{self, Colour},
 };
 
+use crate::sweep::cause;
+
 const JSON_NAME: &str = "report.json";
 
 /// How a report is printed.
@@ -198,5 +200,7 @@ pub(crate) fn merge_folders(folders: &[PathBuf]) -> Result<Report, String> {
     let named = |folder: &PathBuf| Ok((folder.display().to_string(), read(folder)?));
     let parts: Result<_, Note> = folders.iter().map(named).collect();
     let parts = parts.map_err(|note| note.to_string())?;
-    winunwind_reports::merge(parts).map_err(|error| error.to_string())
+    let mut whole = winunwind_reports::merge(parts).map_err(|error| error.to_string())?;
+    cause::fold_findings(&mut whole.findings);
+    Ok(whole)
 }

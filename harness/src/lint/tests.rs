@@ -194,7 +194,13 @@ fn what_compilers_write_breaks_none() {
 #[test]
 fn generated_subjects_break_none() {
     /// Warnings of forms that Windows accepts, and that unwinders are therefore tested on.
-    const ON_PURPOSE: [Rule; 3] = [WindowsDiffers, ChainCodes, ReservedCode];
+    const ON_PURPOSE: [Rule; 5] = [
+        WindowsDiffers,
+        ChainCodes,
+        ReservedCode,
+        PackedFrame,
+        UselessCode,
+    ];
     let mut runner = TestRunner::deterministic();
     let mut assembler = Assembler::new();
     let mut faults = BTreeMap::new();

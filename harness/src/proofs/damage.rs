@@ -153,7 +153,9 @@ fn covering_subjects(arch: Arch) -> Vec<Subject> {
     let cases = corpus::files(&folder).unwrap().into_iter();
     let cases =
         cases.map(|path| crate::case::parse(&crate::case::read_text(&path).unwrap()).unwrap());
-    let mut subjects: Vec<Subject> = cases.filter(|it| it.strict && it.arch == arch).collect();
+    let mut subjects: Vec<Subject> = cases
+        .filter(|it| it.strict && it.expected.is_empty() && it.arch == arch)
+        .collect();
     for feature in winunwind_generators::features(arch) {
         let functions = subjects.iter().flat_map(|subject| &subject.functions);
         let mut found = functions.flat_map(|function| {
@@ -193,9 +195,7 @@ fn damage_is_caught_or_harmless(arch: Arch) {
                 run.trace.process = Arc::new(Process::of_subject(&damaged, &run.layout));
                 let outcome = outcome(&run, &intact, function);
                 *outcomes.entry(outcome).or_default() += 1;
-                if outcome != CAUGHT {
-                    eprintln!("SAME {arch} {} {}", field.0, field.1);
-                }
+
                 if outcome == UNEXPLAINED {
                     let (name, case) = (&function.name, case::write(&damaged));
                     unexplained.push(format!("{field:?} of {name}, which gives\n{case}"));

@@ -217,7 +217,10 @@ impl Sweep {
             }
         }
         report.interrupted = interrupt::requested();
-        failures.fold();
+        // Another shard may hold a simpler cause, so the merge does the folding.
+        if self.shard.is_none() {
+            failures.fold();
+        }
         self.add_findings(sources, &failures, &mut report);
         report.tidy();
         if let Some(baseline) = baseline {

@@ -59,9 +59,11 @@ fn the_folder_holds_each_format_and_a_case_that_replays() {
 fn a_folder_that_cannot_be_written_is_said_and_the_case_is_printed() {
     let folder = tempfile::tempdir().unwrap();
     fs::write(folder.path().join("file"), "").unwrap();
+    let no_entry = "arch = 'x64'\n[[function]]\nhex = '53 5b c3'";
+    fs::write(folder.path().join("code.toml"), no_entry).unwrap();
     let output = harness(
         folder.path(),
-        ["check", &faulty_case(), "--report", "file/report"],
+        ["check", "code.toml", "--report", "file/report"],
     );
     assert_eq!(output.status, 2);
     assert!(

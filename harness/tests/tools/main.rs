@@ -6,3 +6,4 @@ mod llvm;
 mod real_world;
 #[path = "../support/check.rs"]
 mod support_check;
+mod wine;

@@ -3,9 +3,10 @@
 use winunwind_model::{Arch, Kind, Register};
 
 use super::{Next, Run, path::Arrival};
-use crate::explore::survey::{Callee, probe_argument};
-
-const HOME_AREA: usize = 32;
+use crate::{
+    explore::survey::{Callee, probe_argument},
+    frames::X64_HOME_AREA,
+};
 
 impl Run<'_, '_> {
     pub(super) fn call(&mut self, site: u32) -> Next {
@@ -60,7 +61,7 @@ impl Run<'_, '_> {
         }
         stack.junk_below(registers.sp);
         if arch == Arch::X64 && !callee.is_helper() {
-            stack.junk(registers.sp, HOME_AREA);
+            stack.junk(registers.sp, X64_HOME_AREA as usize);
         }
         if callee.probes && arch == Arch::Arm {
             let words = probe_argument(arch);

@@ -13,8 +13,9 @@ use crate::{
     trace::Boundary,
 };
 
-/// Of a longer path, the trace keeps this many boundaries and the latest.
+/// Of a longer path, the trace keeps this many boundaries, and then only the latest few.
 pub(super) const LONGEST_TRACE: usize = 1024;
+const LATEST_KEPT: usize = 24;
 /// No epilog has more instructions.
 const LONGEST_EPILOG: usize = 40;
 
@@ -67,9 +68,12 @@ impl Run<'_, '_> {
     }
 
     fn push_boundary(&mut self, pc_kind: PcKind) -> usize {
-        if self.trace.boundaries.len() > LONGEST_TRACE {
+        let length = self.trace.boundaries.len();
+        if length >= LONGEST_TRACE + 2 * LATEST_KEPT {
             self.causes.keep_evidence(&self.trace);
-            self.trace.boundaries.truncate(LONGEST_TRACE);
+            self.trace
+                .boundaries
+                .drain(LONGEST_TRACE..length - LATEST_KEPT);
         }
         if self.unasked.len() >= LONGEST_TRACE {
             self.ask_rival();

@@ -193,6 +193,8 @@ impl<'r, 'a> Run<'r, 'a> {
         self.path = path;
         self.trace.stack.rewind(self.path.mark);
         self.trace.boundaries.truncate(self.path.boundaries);
+        let last_boundary = self.path.last_boundary.take();
+        self.trace.boundaries.extend(last_boundary.map(|it| *it));
         self.trail.truncate(self.path.jumps);
         self.emulator_is_behind = true;
         self.arrive();
@@ -203,6 +205,8 @@ impl<'r, 'a> Run<'r, 'a> {
     fn postpone(&mut self, mut path: Path) {
         path.mark = self.trace.stack.mark();
         path.boundaries = self.trace.boundaries.len().min(judging::LONGEST_TRACE);
+        let beyond = &self.trace.boundaries[path.boundaries..];
+        path.last_boundary = beyond.last().cloned().map(Box::new);
         path.jumps = self.trail.len();
         if self.pending.len() <= MOST_PENDING_PATHS {
             self.pending.push(path);

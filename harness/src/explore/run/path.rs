@@ -8,6 +8,7 @@ use crate::{
         decode::{Execution, Instruction, ItBlock, Operation, Store},
     },
     stack::Mark,
+    trace::Boundary,
 };
 
 #[derive(Clone, Debug, Default)]
@@ -36,6 +37,8 @@ pub(super) struct Path {
     pub mark: Mark,
     pub boundaries: usize,
     pub jumps: usize,
+    /// Where it branched off, if the trace is too long to keep that.
+    pub last_boundary: Option<Box<Boundary>>,
 }
 
 /// How a path came to its pc.

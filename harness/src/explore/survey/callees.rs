@@ -8,7 +8,10 @@ use super::{
     Atlas,
     walk::{Call, Family, Member},
 };
-use crate::explore::decode::{Decoder, Flow};
+use crate::{
+    explore::decode::{Decoder, Flow},
+    frames::X64_HOME_AREA,
+};
 
 /// What stepping over a call must imitate.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -58,6 +61,12 @@ impl Callee {
         callee
     }
 
+    fn without_home_area() -> Self {
+        let mut callee = Self::of(Arch::X64, Contract::default());
+        (callee.contract.helper, callee.is_private) = (true, true);
+        callee
+    }
+
     fn moving_sp(arch: Arch, by: i32) -> Self {
         let mut contract = Contract::default();
         (contract.helper, contract.moves_sp) = (true, by);
@@ -93,8 +102,8 @@ const DEEPEST_HELPER: usize = 32;
 #[derive(Debug, Default)]
 pub(super) struct Callees {
     pub by_start: FxHashMap<u32, Callee>,
-    /// Calls through a register or a writable slot that the allocation after them shows to probe.
-    probe_sites: FxHashSet<u32>,
+    /// The calls that only their own surroundings show to be no ordinary ones.
+    by_site: FxHashMap<u32, Callee>,
 }
 
 impl Callees {
@@ -115,14 +124,9 @@ impl Callees {
     }
 
     /// `None` for an ordinary call.
-    pub fn of_call(&self, arch: Arch, call: &Call) -> Option<Callee> {
-        match call.target {
-            Some(target) => self.by_start.get(&target).copied(),
-            None => self
-                .probe_sites
-                .contains(&call.site)
-                .then(|| Callee::probe(arch)),
-        }
+    pub fn of_call(&self, call: &Call) -> Option<Callee> {
+        let by_target = call.target.and_then(|target| self.by_start.get(&target));
+        by_target.or_else(|| self.by_site.get(&call.site)).copied()
     }
 
     /// What the user or a case says, and then what a name does.
@@ -175,8 +179,12 @@ impl Callees {
             } else if is_followed_by_allocation(arch, &mut decoder, call) {
                 match call.target {
                     Some(target) => self.add_unless_stated(target, Callee::probe(arch)),
-                    None => drop(self.probe_sites.insert(call.site)),
+                    None => drop(self.by_site.insert(call.site, Callee::probe(arch))),
                 }
+            } else if arch == Arch::X64
+                && member.is_some_and(|callee| needs_no_home_area(call, callee))
+            {
+                self.by_site.insert(call.site, Callee::without_home_area());
             }
         }
     }
@@ -208,7 +216,7 @@ impl Callees {
         let locals =
             called.filter(|m| atlas.is_local(m.start) && !self.by_start.contains_key(&m.start));
         let mut changes: FxHashMap<u32, RegisterSet> =
-            locals.map(|m| (m.start, changed_by(atlas, m))).collect();
+            locals.map(|m| (m.start, changed_by(arch, m))).collect();
         settle(calls, |caller, call| {
             let passed_on = *changes.get(&call.target?)? - call.saved;
             let own = changes.get_mut(&caller)?;
@@ -229,16 +237,15 @@ impl Callees {
                 let mut contract = Contract::default();
                 (contract.helper, contract.changes) = (true, changes);
                 let mut callee = Callee::of(arch, contract);
-                callee.clobbers = changes | member.writes & arch.volatile();
+                let restored = member.writes - member.overwrites;
+                callee.clobbers = (changes - restored) | member.writes & arch.volatile();
                 callee.is_private = true;
                 self.by_start.insert(start, callee);
             }
         }
         settle(calls, |caller, call| {
             self.by_start.get(&caller).filter(|own| own.is_private)?;
-            let inner = self
-                .of_call(arch, call)
-                .map_or(arch.volatile(), |c| c.clobbers);
+            let inner = self.of_call(call).map_or(arch.volatile(), |c| c.clobbers);
             let own = &mut self.by_start.get_mut(&caller)?.clobbers;
             Some(std::mem::replace(own, *own | inner & arch.volatile()) != *own)
         });
@@ -272,14 +279,21 @@ fn settle(calls: &[(u32, &Call)], mut update: impl FnMut(u32, &Call) -> Option<b
 
 /// The non-volatile registers that a local function would need its callers to have saved. What a
 /// helper with no table entry stores is no save, since nothing could describe it.
-fn changed_by(atlas: &Atlas<'_>, member: &Member) -> RegisterSet {
-    let arch = atlas.module.arch;
+fn changed_by(arch: Arch, member: &Member) -> RegisterSet {
     let unsaved = member.overwrites & arch.non_volatile();
     let is_helper = !unsaved.is_empty() || takes_private_arguments(arch, member);
-    match atlas.pieces.at(member.start) {
-        None if is_helper => member.writes & arch.non_volatile(),
-        _ => unsaved,
+    if is_helper && !member.has_entry {
+        member.writes & arch.non_volatile()
+    } else {
+        unsaved
     }
+}
+
+/// Assembly calls its own routines with a frame too small to hold a home area. That is sound only
+/// if the callee is seen not to use one.
+fn needs_no_home_area(call: &Call, callee: &Member) -> bool {
+    let has_no_room = call.sp.is_some_and(|sp| sp > -(X64_HOME_AREA as i32));
+    has_no_room && !callee.writes_above_frame && !callee.calls.iter().any(|call| call.is_tail)
 }
 
 fn is_followed_by_allocation(arch: Arch, decoder: &mut Decoder<'_>, call: &Call) -> bool {

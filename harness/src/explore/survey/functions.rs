@@ -130,7 +130,8 @@ fn lead_ins(atlas: &Atlas<'_>) -> Vec<u32> {
         (nearest..gap.end).filter(is_likely).find(|&start| {
             let (mut end, mut notes_sp) = (start, false);
             for (rva, next) in decoder.from(start).take_while(|&(rva, _)| rva < gap.end) {
-                if next.is_padding || next.flow != Flow::Next {
+                let moves_sp = next.sp_step != 0 || next.computes_sp();
+                if next.is_padding || next.flow != Flow::Next || moves_sp {
                     return false;
                 }
                 notes_sp |= next.reads.contains(Register::Sp);

@@ -166,10 +166,9 @@ impl<'a> Survey<'a> {
     }
 
     fn take_in(&mut self, family: Family) {
-        let arch = self.module().arch;
         let calls = family.members.iter().flat_map(|member| &member.calls);
         for call in calls.filter(|call| !call.is_tail) {
-            if let Some(callee) = self.callees.of_call(arch, call) {
+            if let Some(callee) = self.callees.of_call(call) {
                 self.calls.insert(call.site, (callee, call.target));
             }
         }

@@ -94,7 +94,7 @@ pub(super) fn divide(atlas: &Atlas<'_>, families: &[Family], callees: &Callees) 
             .extend(family.members[1..].iter().map(|funclet| funclet.start));
         unit.loose.extend_from_slice(&family.loose);
         unit.data.extend_from_slice(&family.data);
-        unit.triggers.extend(triggers(atlas, family, callees));
+        unit.triggers.extend(triggers(family, callees));
         let callers = callers.remove(&start).unwrap_or_default();
         let spread = callers
             .iter()
@@ -166,15 +166,13 @@ fn callers_of_helpers(families: &[Family], callees: &Callees) -> FxHashMap<u32, 
     callers
 }
 
-fn triggers(atlas: &Atlas<'_>, family: &Family, callees: &Callees) -> Vec<Trigger> {
+fn triggers(family: &Family, callees: &Callees) -> Vec<Trigger> {
     if family.pads.is_empty() {
         return Vec::new();
     }
-    let arch = atlas.module.arch;
     let throwing = |member: &Member| -> Vec<(u32, u32)> {
         let calls = member.calls.iter().filter(|call| !call.is_tail);
-        let calls =
-            calls.filter(|call| !callees.of_call(arch, call).is_some_and(|c| c.is_runtime()));
+        let calls = calls.filter(|call| !callees.of_call(call).is_some_and(|c| c.is_runtime()));
         // A call is guarded if its last byte is.
         let mut calls: Vec<_> = calls.map(|call| (call.end - 1, call.site)).collect();
         calls.sort_unstable();

@@ -55,6 +55,10 @@ pub(super) struct Member {
     pub takes: RegisterSet,
     pub calls: Vec<Call>,
     pub has_return: bool,
+    /// Some of its code is under a table entry.
+    pub has_entry: bool,
+    /// It may store at or above the SP that it was entered with.
+    pub writes_above_frame: bool,
     /// It can return with SP moved by this much, without lr ever having changed.
     pub moves_sp: Option<i32>,
 }
@@ -67,6 +71,8 @@ pub(super) struct Call {
     pub is_tail: bool,
     /// The registers that the caller has stored by then.
     pub saved: RegisterSet,
+    /// The caller's SP, counted from where it was at its entry.
+    pub sp: Option<i32>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -238,8 +244,9 @@ impl<'a> Walker<'a> {
                 self.add_pads(piece, member, starts);
             }
         }
-        if self.stretch.piece.is_none() {
-            self.family.loose.push(code);
+        match self.stretch.piece {
+            Some(_) => self.family.members[member].has_entry = true,
+            None => self.family.loose.push(code),
         }
     }
 
@@ -327,11 +334,13 @@ impl<'a> Walker<'a> {
             .map(|store| store.sources)
             .unwrap_or_default();
         let is_on_stack = |base| base == Register::Sp || state.from_sp.contains(base);
-        if instruction
-            .store
-            .is_some_and(|store| store.address.base.is_some_and(is_on_stack))
-        {
+        let address = instruction.store.map(|store| store.address);
+        if let Some(address) = address.filter(|it| it.base.is_some_and(is_on_stack)) {
             state.saved |= stored - state.written;
+            let is_plain = address.base == Some(Register::Sp) && address.index.is_none();
+            let sp = state.sp.filter(|_| is_plain).map(i64::from);
+            member.writes_above_frame |=
+                sp.is_none_or(|sp| sp.saturating_add(address.constant as i64) >= 0);
         }
         let copies_sp =
             !instruction.loads && !(instruction.reads & (state.from_sp | Register::Sp)).is_empty();
@@ -374,6 +383,7 @@ impl<'a> Walker<'a> {
             } else {
                 state.saved
             },
+            sp: state.sp,
         });
     }
 

@@ -2,9 +2,10 @@
 
 use winunwind_model::{Arch, FrameKind, Register, RegisterSet, Registers};
 
-use super::{Follower, X64_HOME_AREA};
+use super::Follower;
 use crate::{
-    PcKind, frames,
+    PcKind,
+    frames::{self, X64_HOME_AREA},
     machine::{Cpu, Exit},
     run::{Reach, Recording, Run, Site, activation::Activation},
 };

@@ -9,13 +9,13 @@ use winunwind_model::{Arch, Instruction, Path, RegisterSet, Registers, Subject, 
 use super::{Reach, Recording, Site, Visit, activation::Activation, decode};
 use crate::{
     PcKind,
+    frames::X64_HOME_AREA,
     machine::{Cpu, Driver, Machine},
     trace::Boundary,
 };
 
 /// Far more than any path needs, and few enough for their boundaries to fit in memory.
 const STEP_LIMIT: usize = 100_000;
-const X64_HOME_AREA: u64 = 32;
 
 pub(super) fn follow(recording: &mut Recording<'_>, machine: &mut Machine, path: &Path) {
     let Some(entry) = index_of(recording.subject, &path.entry) else {

@@ -14,6 +14,7 @@ mod suspects;
 use std::collections::BTreeMap;
 
 use winunwind_model::{Kind, Region, Subject};
+use winunwind_reports::Finding;
 
 use self::spot::Spot;
 use crate::{Candidate, judge::Fault, run::Run};
@@ -47,6 +48,34 @@ impl Cause {
         let simplest = covering.min_by_key(|&cause| (cause.parts().count(), cause));
         simplest.unwrap_or(self)
     }
+}
+
+/// Counts each generated finding with the simplest one that covers it, as one whole run does.
+pub(crate) fn fold_findings(findings: &mut Vec<Finding>) {
+    let cause = |finding: &Finding| Cause {
+        kind: finding.kind,
+        name: finding.cause.clone(),
+    };
+    let causes: Vec<Cause> = findings.iter().map(cause).collect();
+    let simplest = |(finding, own): (&Finding, &Cause)| {
+        let is_alike = |other: &Finding| {
+            other.case_index.is_some()
+                && (&other.unwinder, other.arch) == (&finding.unwinder, finding.arch)
+        };
+        let alike = || (0..causes.len()).filter(|&at| is_alike(&findings[at]));
+        let simplest = own.simplest(alike().map(|at| &causes[at]));
+        alike()
+            .find(|&at| finding.case_index.is_some() && simplest != own && causes[at] == *simplest)
+    };
+    let targets: Vec<Option<usize>> = findings.iter().zip(&causes).map(simplest).collect();
+    for (at, target) in targets.iter().enumerate() {
+        if let Some(target) = *target {
+            findings[target].functions += findings[at].functions;
+            findings[target].boundaries += findings[at].boundaries;
+        }
+    }
+    let mut targets = targets.into_iter();
+    findings.retain(|_| targets.next() == Some(None));
 }
 
 type Faults<'a> = Vec<&'a (usize, Fault)>;

@@ -199,7 +199,7 @@ fn a_case_with_no_paths_is_explored() {
 
 #[test]
 fn the_manual_gives_each_kind_its_severity() {
-    let manual = include_str!("../../../../docs/check.md");
+    let manual = include_str!("../../../../docs/reports.md");
     for kind in Kind::ALL {
         assert!(
             manual.contains(&format!("| `{kind}` | {} |", kind.severity())),

@@ -16,7 +16,7 @@ fn a_probe_is_known_by_the_allocation_after_it() {
 #[test]
 fn a_local_helper_may_change_what_its_callers_have_saved() {
     let holder = |change| function("holder", &format!("ret; {change}; ret"), "rva = 0x2000");
-    let f = framed("call holder+1");
+    let f = framed("call 0x2001");
     expect("x64", &[&f, &holder("xor ebx, ebx")], &[]);
     let findings = ["0x2001+0x2 unsaved-register"];
     expect("x64", &[&f, &holder("xor esi, esi")], &findings);
@@ -25,7 +25,7 @@ fn a_local_helper_may_change_what_its_callers_have_saved() {
 #[test]
 fn a_callers_save_for_a_helper_must_be_described() {
     let holder = function("holder", "ret; xor ebx, ebx; ret", "rva = 0x2000");
-    let asm = "push rbx; .allocstack 8; .endprolog; call holder+1; nop; pop rbx; ret";
+    let asm = "push rbx; .allocstack 8; .endprolog; call 0x2001; nop; pop rbx; ret";
     expect(
         "x64",
         &[&function("f", asm, ""), &holder],
@@ -70,4 +70,27 @@ fn a_helper_that_moves_sp_is_judged_through_its_caller() {
         checked.findings(),
         ["__security_push_cookie+0x8 wrong-registers"]
     );
+}
+
+#[test]
+fn a_caller_with_no_home_area_needs_a_callee_that_uses_none() {
+    let f = function(
+        "f",
+        "alloc_stack(8); .endprolog; call g; nop; add rsp, 8; ret",
+        "",
+    );
+    expect("x64", &[&f, &function("g", "mov [rcx], rdx; ret", "")], &[]);
+    let homes = function("g", "mov [rsp+16], rdx; ret", "");
+    expect("x64", &[&f, &homes], &["f+0x9 wrong-registers"]);
+}
+
+#[test]
+fn what_a_private_helper_restores_its_caller_keeps() {
+    let holder = function(
+        "holder",
+        "ret; push rsi; mov rsi, rbx; pop rsi; xor ebx, ebx; ret",
+        "rva = 0x2000",
+    );
+    let f = framed("mov [rsp+48], rsi; call 0x2001; nop");
+    expect("x64", &[&f, &holder], &["0x2001+0x1 missing-entry"]);
 }

@@ -36,7 +36,8 @@ fn an_allocation_of_any_size_needs_a_frame_register_and_no_more() {
 
 #[test]
 fn division_and_repeats_on_junk_neither_fault_nor_spin() {
-    let asm = "push_reg rdi; .endprolog; xor ecx, ecx; div rcx; mov rcx, rdx; mov rdi, rsp; rep stosq; pop rdi; ret";
+    let asm = "push_reg rdi; alloc_stack(16); .endprolog; xor ecx, ecx; div rcx; mov rcx, rdx;
+        mov rdi, rsp; rep stosq; add rsp, 16; pop rdi; ret";
     expect("x64", &[&function("f", asm, "")], &[]);
 }
 

@@ -115,7 +115,7 @@ fn code_past_the_end_of_its_entry_is_followed() {
 #[test]
 fn a_call_target_with_no_entry_or_symbol_is_checked() {
     let holder = function("holder", "ret; push rbx; pop rbx; ret", "rva = 0x2000");
-    let checked = run("x64", &[&framed("call holder+1"), &holder]);
+    let checked = run("x64", &[&framed("call 0x2001"), &holder]);
     assert_eq!(checked.findings(), ["0x2001+0x1 missing-entry"]);
 }
 
@@ -157,4 +157,17 @@ fn ten_thousand_branches_are_walked_in_linear_time() {
     );
     let checked = expect("x64", &[&f], &["f+0x9c43 unsaved-register"]);
     assert_eq!(checked.report.totals.boundaries, 20_005);
+}
+
+#[test]
+fn the_middle_of_an_instruction_is_not_taken_for_a_start() {
+    // From 0x2000 on, `or eax, 1; ret; int3` reads as `enter`.
+    let leaf = function("leaf", "or eax, 1; ret; int3", "rva = 0x1fff");
+    let next = function(
+        "next",
+        &format!("{X64_PROLOG}; {X64_EPILOG}"),
+        "rva = 0x2004",
+    );
+    let checked = run("x64", &[&framed("nop"), &leaf, &next]);
+    assert!(checked.findings().is_empty(), "{:?}", checked.findings());
 }

@@ -1,0 +1,67 @@
+//! Wine's `RtlVirtualUnwind` as a witness: it does not share our reading of the format, and must
+//! agree with the generated cases everywhere but in the gaps that `gaps.toml` names.
+
+use std::{path::Path, process::Command};
+
+use winunwind_model::Arch;
+
+use crate::support_check::outcome_of;
+
+const CASES: u64 = 20_000;
+
+/// Every function of these has a feature that Wine 8 lacks.
+const UNSUPPORTED: [&str; 7] = [
+    "arm64::packed::signed",
+    "arm64::xdata::any-reg",
+    "arm64::xdata::custom-frame",
+    "arm64::xdata::reserved",
+    "arm64::xdata::signed",
+    "arm64::xdata::sve",
+    "arm::xdata::custom-frame",
+];
+
+/// The least share of a family's boundaries, in percent, at which Wine must agree.
+fn least_agreement(family: &str) -> u64 {
+    match family {
+        _ if UNSUPPORTED.contains(&family) => 0,
+        // One gap in any of up to 16 frames spoils a walk.
+        "arm64::stacks" => 20,
+        _ => 50,
+    }
+}
+
+#[test]
+fn wine_agrees_outside_its_named_gaps() {
+    let mut sweep = Command::new(env!("CARGO_BIN_EXE_harness"));
+    sweep
+        .current_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join(".."))
+        .args(["sweep", "--format", "json", "--cases", &CASES.to_string()])
+        .args(["--unwinder", "ntdll:target/wine"])
+        .args(["--baseline", "harness/tests/tools/wine/gaps.toml"])
+        .args(["--report", "target/wine/report"]);
+    let swept = outcome_of(&mut sweep);
+    let report = &swept.report;
+    let new = report.findings.iter().filter(|finding| finding.fails());
+    let new: String = new.map(winunwind_reports::text::finding).collect();
+    assert_eq!(swept.status, 0, "{}{new}", swept.stderr);
+    assert_eq!(report.stale_baseline, [""; 0], "these gaps no longer show");
+
+    for arch in Arch::ALL {
+        let mut sum = winunwind_reports::Totals::default();
+        for row in report.rows.iter().filter(|row| row.arch == arch) {
+            let totals = row.totals;
+            let agreed = 100 * (totals.boundaries - totals.wrong) / totals.boundaries;
+            assert!(
+                agreed >= least_agreement(&row.family),
+                "the gaps swallow {}: Wine agrees at {agreed}%",
+                row.family
+            );
+            sum += totals;
+        }
+        assert_eq!((sum.functions, sum.unsupported), (CASES, 0));
+        println!(
+            "{arch}: {} boundaries, {} in named gaps",
+            sum.boundaries, sum.wrong
+        );
+    }
+}
