@@ -19,8 +19,8 @@ const FILES: usize = 14;
 const LEAST_COVERAGE: f64 = 98.0;
 const FUNCTIONS_PER_FALSE_ERROR: u64 = 10_000;
 
-/// An error's file, RVA and kind.
-type Key = (String, u32, String);
+/// An error's file, its function's RVA, its offset and its kind.
+type Key = (String, u32, u32, String);
 
 struct Label {
     verdict: &'static str,
@@ -31,19 +31,19 @@ struct Label {
 fn labels() -> BTreeMap<Key, Label> {
     let lines = LABELS.lines().filter(|line| !line.starts_with('#'));
     let parse = |line: &'static str| {
-        let [file, rva, kind, verdict, fault] = line.split('\t').collect::<Vec<_>>()[..] else {
-            panic!("labels.tsv: {line:?} has not five fields");
+        let [file, rva, offset, kind, verdict, fault] = line.split('\t').collect::<Vec<_>>()[..] else {
+            panic!("labels.tsv: {line:?} has not six fields");
         };
         assert!(["real", "deliberate", "false"].contains(&verdict), "{line}");
-        let rva = u32::from_str_radix(rva.trim_start_matches("0x"), 16).unwrap();
-        ((file.into(), rva, kind.into()), Label { verdict, fault })
+        let [rva, offset] = [rva, offset].map(|it| u32::from_str_radix(&it[2..], 16).unwrap());
+ ((file.into(), rva, offset, kind.into()), Label { verdict, fault })
     };
     lines.map(parse).collect()
 }
 
 fn key(finding: &Finding) -> Key {
     let file = file_name(&finding.file).to_owned();
-    (file, finding.rva.unwrap(), finding.kind.to_string())
+    (file, finding.rva.unwrap(), finding.offset, finding.kind.to_string())
 }
 
 fn file_name(path: &str) -> &str {
