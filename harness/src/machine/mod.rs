@@ -14,7 +14,9 @@ mod x64;
 
 use std::{ptr::NonNull, sync::Arc};
 
-use unicorn_engine::{ControlType, MemType, Mode, Prot, TlbType, Unicorn, uc_ctl, uc_error};
+use unicorn_engine::{
+    ControlType, HookType, MemType, Mode, Prot, TlbType, Unicorn, uc_ctl, uc_error,
+};
 use winunwind_model::Arch;
 
 pub(crate) use self::cpu::Cpu;
@@ -187,8 +189,14 @@ fn connect_memory(engine: &mut Engine, arch: Arch) -> Result<(), uc_error> {
             with_driver(engine, |driver| driver.write(address, size, value));
         }),
     )?;
+    // With no memory hook, Unicorn scans its whole TLB after each translation, to guard the code
+    // against writes. Ours never reach it. This hook is never called.
+    engine.add_mem_hook(HookType::MEM_WRITE_UNMAPPED, 1, 0, |_, _, _, _, _| false)?;
     let mut cpu = Cpu::new(arch, engine.get_handle());
     engine.add_tlb_hook(1, 0, move |engine, address, access| {
+        if engine.get_data_mut().paging.enter_tlb(address) {
+            engine.ctl_flush_tlb().ok()?;
+        }
         let hooks = engine.get_data_mut();
         let entry = hooks.paging.translate(address, access);
         if access == MemType::FETCH {

@@ -2,7 +2,7 @@
 
 use std::{ops::Range, ptr::NonNull, sync::Arc};
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use unicorn_engine::{MemType, Prot, TlbEntry};
 
 use crate::process::{PAGE_SIZE, Process};
@@ -17,6 +17,9 @@ const WINDOW_PAGES: usize = ((WINDOWS.end - WINDOWS.start) / PAGE_SIZE) as usize
 /// Dropping dead pages and their translations this often keeps memory flat, at no cost in speed.
 const DEAD_PAGE_LIMIT: u64 = 256;
 
+/// The TLB is flushed before it holds more entries than this, so that Unicorn does not grow it.
+const MOST_TLB_ENTRIES: usize = 128;
+
 pub(super) struct Paging {
     process: Option<Arc<Process>>,
     /// Owned here, and raw because Unicorn reads it too.
@@ -25,6 +28,8 @@ pub(super) struct Paging {
     /// The pool page of each virtual page of the present images.
     copies: FxHashMap<u64, u64>,
     windows: Vec<u64>,
+    /// The addresses that have entered the TLB since it was flushed.
+    in_tlb: FxHashSet<u64>,
 }
 
 impl Paging {
@@ -36,6 +41,7 @@ impl Paging {
             used_pages: 0,
             copies: FxHashMap::default(),
             windows: Vec::new(),
+            in_tlb: FxHashSet::default(),
         }
     }
 
@@ -48,6 +54,7 @@ impl Paging {
         self.process = Some(process);
         self.copies.clear();
         self.windows.clear();
+        self.in_tlb.clear();
     }
 
     /// Starts afresh if room is running out. If so, the caller flushes translations and the TLB.
@@ -62,6 +69,19 @@ impl Paging {
             self.windows.clear();
         }
         crowded
+    }
+
+    /// Notes that `address` is about to enter the TLB, and says whether to flush that first.
+    ///
+    /// When a window that was evicted comes back, Unicorn counts its eviction twice. Its count of
+    /// entries then wraps, and each flush doubles the TLB, up to hundreds of megabytes.
+    pub(super) fn enter_tlb(&mut self, address: u64) -> bool {
+        let needs_flush = self.in_tlb.len() == MOST_TLB_ENTRIES || self.in_tlb.contains(&address);
+        if needs_flush {
+            self.in_tlb.clear();
+        }
+        self.in_tlb.insert(address);
+        needs_flush
     }
 
     pub(super) fn translate(&mut self, address: u64, access: MemType) -> Option<TlbEntry> {

@@ -77,6 +77,8 @@ pub(super) struct Run<'r, 'a> {
 
     /// The emulator's registers, pc aside, are not the path's.
     emulator_is_behind: bool,
+    /// The instruction that the emulator would run next.
+    emulator_is_at: u64,
     /// The next call of the hook is for an instruction that has had its step.
     is_primed: bool,
     is_finished: bool,
@@ -123,6 +125,7 @@ impl<'r, 'a> Run<'r, 'a> {
             started_funclets: FxHashSet::default(),
             loop_turns: 0,
             emulator_is_behind: true,
+            emulator_is_at: 0,
             is_primed: false,
             is_finished: false,
             causes: Causes::default(),
@@ -247,6 +250,7 @@ impl Driver for Run<'_, '_> {
         }
         let before = (self.path.registers.sp, self.path.registers.flags);
         cpu.read_all(&mut self.path.registers);
+        self.emulator_is_at = address;
         self.complete(before);
         self.is_finished = !self.advance();
         if self.is_finished {

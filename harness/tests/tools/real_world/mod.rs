@@ -31,19 +31,28 @@ struct Label {
 fn labels() -> BTreeMap<Key, Label> {
     let lines = LABELS.lines().filter(|line| !line.starts_with('#'));
     let parse = |line: &'static str| {
-        let [file, rva, offset, kind, verdict, fault] = line.split('\t').collect::<Vec<_>>()[..] else {
+        let [file, rva, offset, kind, verdict, fault] = line.split('\t').collect::<Vec<_>>()[..]
+        else {
             panic!("labels.tsv: {line:?} has not six fields");
         };
         assert!(["real", "deliberate", "false"].contains(&verdict), "{line}");
         let [rva, offset] = [rva, offset].map(|it| u32::from_str_radix(&it[2..], 16).unwrap());
- ((file.into(), rva, offset, kind.into()), Label { verdict, fault })
+        (
+            (file.into(), rva, offset, kind.into()),
+            Label { verdict, fault },
+        )
     };
     lines.map(parse).collect()
 }
 
 fn key(finding: &Finding) -> Key {
     let file = file_name(&finding.file).to_owned();
-    (file, finding.rva.unwrap(), finding.offset, finding.kind.to_string())
+    (
+        file,
+        finding.rva.unwrap(),
+        finding.offset,
+        finding.kind.to_string(),
+    )
 }
 
 fn file_name(path: &str) -> &str {
