@@ -23,6 +23,10 @@ pub trait Format: Sized {
     /// Whether a call puts its return address on the stack.
     const CALL_MOVES_SP: bool;
 
+    /// Starts to fetch what a step at `rva` will read, so that it arrives during the lookup.
+    #[inline]
+    fn prefetch(_image: &Image<'_>, _rva: u32) {}
+
     fn raw_entry(bytes: &[u8]) -> Option<RawEntry>;
 
     fn resolve(image: &Image<'_>, raw: RawEntry) -> Result<Entry, Error>;

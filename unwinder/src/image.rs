@@ -86,6 +86,14 @@ impl<'a> Image<'a> {
         }
         .unwrap_or_default()
     }
+
+    /// Brings the byte at `rva` into the cache, where finding it takes no search.
+    #[inline]
+    pub(crate) fn touch(&self, rva: u32) {
+        if let Source::Mapped(bytes) = self.0 {
+            core::hint::black_box(bytes.get(rva as usize).copied());
+        }
+    }
 }
 
 /// The bytes of a section from `rva` on, as far as `file` has them.

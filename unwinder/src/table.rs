@@ -1,7 +1,6 @@
 use core::fmt;
 use core::marker::PhantomData;
 
-use crate::bytes::u32_at;
 use crate::{Arch, Error, Image};
 
 /// A table entry (`RUNTIME_FUNCTION`) as it is stored.
@@ -130,9 +129,10 @@ impl<'a, A: Arch> Table<'a, A> {
 
     #[inline]
     fn last_starting_by(&self, rva: u32) -> Option<RawEntry> {
+        let (words, stride) = (self.entries.as_chunks().0, A::ENTRY_SIZE / 4);
         let starts_by = |index: usize| {
-            u32_at(self.entries, index * A::ENTRY_SIZE)
-                .is_some_and(|begin| begin & A::CODE_MASK <= rva)
+            let begin = words.get(index * stride);
+            begin.is_some_and(|&begin| u32::from_le_bytes(begin) & A::CODE_MASK <= rva)
         };
         let (mut first, mut count) = (0, self.entries.len() / A::ENTRY_SIZE);
         // The search waits on memory, and the three probes of a round can all wait at once.
@@ -154,6 +154,7 @@ impl<'a, A: Arch> Table<'a, A> {
         let Self {
             image_base, image, ..
         } = *self;
+        A::prefetch(&image, rva);
         Ok(self.lookup(rva)?.map(|entry| Function {
             image_base,
             image,

@@ -60,6 +60,11 @@ impl Format for X64 {
     const CALL_MOVES_SP: bool = true;
 
     #[inline]
+    fn prefetch(image: &Image<'_>, rva: u32) {
+        image.touch(rva);
+    }
+
+    #[inline]
     fn raw_entry(bytes: &[u8]) -> Option<RawEntry> {
         let Entry {
             begin,
