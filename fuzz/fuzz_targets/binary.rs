@@ -1,7 +1,11 @@
 //! The harness's loaders and table rules, on any bytes. They are compiled in from their sources,
 //! since the harness itself would bring Unicorn and Keystone with it.
 #![no_main]
-#![allow(dead_code, unused_imports, reason = "the rest of the harness is not here")]
+#![allow(
+    dead_code,
+    unused_imports,
+    reason = "the rest of the harness is not here"
+)]
 
 #[path = "../../harness/src/binary/mod.rs"]
 mod binary;
@@ -17,7 +21,10 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     if data.starts_with(b"!<thin>") {
         return;
     }
-    for module in binary::load_bytes("input.obj".as_ref(), data).iter().flatten() {
+    for module in binary::load_bytes("input.obj".as_ref(), data)
+        .iter()
+        .flatten()
+    {
         let size = module.bytes().len();
         assert!(module.table().end as usize <= size);
         for ranges in [&module.executable, &module.read_only] {

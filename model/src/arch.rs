@@ -81,6 +81,7 @@ impl Arch {
     }
 
     /// The register that a call leaves its return address in.
+    #[inline]
     pub const fn link_register(self) -> Option<Register> {
         match self {
             Arch::X64 => None,
@@ -107,6 +108,7 @@ impl Arch {
     }
 
     /// Every integer and vector register, at full width; neither pc nor sp.
+    #[inline]
     pub const fn registers(self) -> RegisterSet {
         match self {
             Arch::X64 => RegisterSet::from_masks(0xFFEF, 0, 0xFFFF),
@@ -116,6 +118,7 @@ impl Arch {
     }
 
     /// The registers that a callee keeps; neither pc nor sp.
+    #[inline]
     pub const fn non_volatile(self) -> RegisterSet {
         match self {
             Arch::X64 => RegisterSet::from_masks(0xF0E8, 0, 0xFFC0),
@@ -125,6 +128,7 @@ impl Arch {
     }
 
     /// The registers that a call may change. ARM64's x18 belongs to the platform and is not one.
+    #[inline]
     pub const fn volatile(self) -> RegisterSet {
         let platform = match self {
             Arch::Arm64 => RegisterSet::of(Register::Int(18)),

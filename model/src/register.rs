@@ -119,6 +119,7 @@ impl RegisterSet {
     pub const STATUS: Self = Self(0b111 << FLAGS_BIT);
 
     /// The set of one register.
+    #[inline]
     pub const fn of(register: Register) -> Self {
         Self(match register {
             Register::Pc => 1 << PC_BIT,
@@ -133,6 +134,7 @@ impl RegisterSet {
     }
 
     /// The `Int`, `Double` and `Quad` registers whose numbers are set in the masks.
+    #[inline]
     pub const fn from_masks(ints: u32, doubles: u32, quads: u32) -> Self {
         Self(
             (ints as u128) << INT_BIT
@@ -177,22 +179,26 @@ impl RegisterSet {
 
     /// The members of `self` that are not in `other`.
     #[must_use]
+    #[inline]
     pub const fn without(self, other: Self) -> Self {
         Self(self.0 & !other.0)
     }
 
     /// Whether all of `register` is in the set.
+    #[inline]
     pub const fn contains(self, register: Register) -> bool {
         Self::of(register).without(self).is_empty()
     }
 
     /// Whether there is no member.
+    #[inline]
     pub const fn is_empty(self) -> bool {
         self.0 == 0
     }
 
     /// The members: pc, sp, integers, vectors, status. A vector register comes once, as a `Quad`
     /// if its high half is a member.
+    #[inline]
     pub fn iter(self) -> impl Iterator<Item = Register> {
         let high = (self.0 >> HIGH_BIT) as u32;
         let mut rest = self.0 & !(u128::from(high) << HIGH_BIT) | u128::from(high) << LOW_BIT;
@@ -216,6 +222,7 @@ impl RegisterSet {
 }
 
 impl From<Register> for RegisterSet {
+    #[inline]
     fn from(register: Register) -> Self {
         Self::of(register)
     }

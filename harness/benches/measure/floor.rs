@@ -7,7 +7,7 @@
 
 use std::collections::HashMap;
 
-use unicorn_engine::{Mode, Prot, RegisterARM, RegisterARM64, RegisterX86, Unicorn};
+use unicorn_engine::{HookType, Mode, Prot, RegisterARM, RegisterARM64, RegisterX86, Unicorn};
 use winunwind_generators::Assembler;
 use winunwind_model::{Arch, Function, Register, Subject, Value};
 
@@ -58,6 +58,16 @@ impl Floor {
         }
         engine
             .add_code_hook(1, 0, |engine, address, _| steer(engine, address))
+            .unwrap();
+        // As in the harness, a hook that is never called spares Unicorn a scan of its TLB.
+        let code_end = IMAGES + 4 * IMAGE_SIZE;
+        engine
+            .add_mem_hook(
+                HookType::MEM_WRITE_UNMAPPED,
+                IMAGES,
+                code_end,
+                |_, _, _, _, _| false,
+            )
             .unwrap();
         let (mut assembler, mut plain) = (Assembler::new(), HashMap::new());
         let subjects = subjects

@@ -32,7 +32,7 @@ pub(super) fn check(run: &Run, number: u64, mut module: Module, answer: &dyn Fn(
             run.note_match(convention);
         }
     }
-    let survey = Survey::new(&module);
+    let survey = Survey::new(&module, settings.jobs);
     let selects = |start| run.selects(|pattern| pattern.matches(&module, start));
     let mut units: Vec<&Unit> = survey.units().iter().collect();
     units.retain(|unit| unit.starts().filter(|&start| selects(start)).count() > 0);

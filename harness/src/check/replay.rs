@@ -39,7 +39,7 @@ fn view(subject: &Subject, candidate: &Candidate, focus: &Focus) -> Option<Viewe
     let mut walker = candidate.start().ok()?;
     let options = Options::new(focus, subject.arch);
     for module in &modules {
-        let survey = Survey::new(module);
+        let survey = Survey::new(module, 1);
         let mut explorer = Explorer::new(&survey, options).ok()?;
         for unit in survey.units() {
             explorer.run_observed(unit, None, &mut |trace| {

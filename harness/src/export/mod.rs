@@ -115,7 +115,7 @@ impl<W: Write> Exporter<W> {
             at_calls_only: false,
         };
         for module in binary::modules_of(name, subject) {
-            let survey = Survey::new(&module);
+            let survey = Survey::new(&module, 1);
             let mut explorer = Explorer::new(&survey, options).map_err(|it| it.to_string())?;
             for unit in survey.units() {
                 let mut traces = Vec::new();

@@ -24,7 +24,7 @@ use self::paging::{POOL, Paging, WINDOWS};
 use crate::process::Process;
 
 /// Unicorn flushes its translations by itself when they fill this much.
-const TRANSLATION_BUFFER: u32 = 96 << 20;
+const TRANSLATION_BUFFER: u32 = 32 << 20;
 
 /// Takes part in a run. A method that panics aborts the process, since Unicorn calls it.
 pub(crate) trait Driver {

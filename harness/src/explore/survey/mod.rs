@@ -49,7 +49,7 @@ pub(super) struct Atlas<'a> {
 }
 
 impl<'a> Atlas<'a> {
-    fn new(module: &'a Module) -> Self {
+    fn new(module: &'a Module, jobs: usize) -> Self {
         let pieces = Pieces::of(module);
         let (handlers, handler_of) = read_handlers(module, &pieces);
         let pads = handlers.iter().flat_map(|handler| &handler.pads);
@@ -66,7 +66,7 @@ impl<'a> Atlas<'a> {
             handlers,
             handler_of,
             pointer_targets,
-            references: References::default(),
+            references: References::new(jobs),
         }
     }
 
@@ -132,8 +132,8 @@ pub(crate) struct Survey<'a> {
 }
 
 impl<'a> Survey<'a> {
-    pub(crate) fn new(module: &'a Module) -> Self {
-        let atlas = Atlas::new(module);
+    pub(crate) fn new(module: &'a Module, jobs: usize) -> Self {
+        let atlas = Atlas::new(module, jobs);
         let (mut families, starts) = functions::find(&atlas);
         let endless = endless::cut_off(&atlas, &mut families);
         let callees = Callees::find(&atlas, &families);

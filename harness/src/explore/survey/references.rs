@@ -1,6 +1,9 @@
 //! Every address that the code names, or that a pointer holds.
 
-use std::{ops::Range, sync::OnceLock};
+use std::{
+    ops::Range,
+    sync::{Mutex, OnceLock},
+};
 
 use winunwind_model::{Arch, Register};
 
@@ -8,13 +11,25 @@ use super::{Atlas, values::rva_of};
 use crate::{
     binary::Module,
     explore::decode::{Decoder, Instruction, Operation, Sum},
+    threads,
 };
 
+/// A module with fewer bytes than this is read on one thread.
+const BYTES_PER_THREAD: usize = 1 << 20;
+
 /// In order. It takes a pass over all the code, so it is made when first needed.
-#[derive(Debug, Default)]
-pub(super) struct References(OnceLock<Vec<u32>>);
+#[derive(Debug)]
+pub(super) struct References {
+    all: OnceLock<Vec<u32>>,
+    jobs: usize,
+}
 
 impl References {
+    pub fn new(jobs: usize) -> Self {
+        let all = OnceLock::new();
+        Self { all, jobs }
+    }
+
     pub fn contains(&self, atlas: &Atlas<'_>, rva: u32) -> bool {
         self.all(atlas).binary_search(&rva).is_ok()
     }
@@ -26,23 +41,37 @@ impl References {
     }
 
     fn all(&self, atlas: &Atlas<'_>) -> &[u32] {
-        self.0.get_or_init(|| {
-            let mut all = atlas.pointer_targets.clone();
-            let mut decoder = Decoder::cursory(atlas.module);
-            for code in &atlas.module.executable {
-                let mut start = code.start;
-                // Each entry is read from its start, since data may put the decoder out of step.
-                while start < code.end {
-                    let end = atlas.pieces.stretch_at(start).range.end.min(code.end);
-                    sweep(atlas.module, &mut decoder, start..end, &mut all);
-                    start = end;
+        self.all.get_or_init(|| {
+            let module = atlas.module;
+            let queue = Mutex::new(
+                module
+                    .executable
+                    .iter()
+                    .flat_map(|code| stretches(atlas, code)),
+            );
+            let count = (module.bytes().len() / BYTES_PER_THREAD).clamp(1, self.jobs.max(1));
+            let parts = threads::on_each(count, || {
+                let (mut decoder, mut found) = (Decoder::cursory(module), Vec::new());
+                while let Some(stretch) = threads::take(&queue) {
+                    sweep(module, &mut decoder, stretch, &mut found);
                 }
-            }
+                found
+            });
+            let mut all = parts.concat();
+            all.extend(&atlas.pointer_targets);
             all.sort_unstable();
             all.dedup();
             all
         })
     }
+}
+
+/// Each entry is read from its start, since data may put the decoder out of step.
+fn stretches(atlas: &Atlas<'_>, code: &Range<u32>) -> impl Iterator<Item = Range<u32>> {
+    let from = |start: u32| {
+        (start < code.end).then(|| start..atlas.pieces.stretch_at(start).range.end.min(code.end))
+    };
+    std::iter::successors(from(code.start), move |last| from(last.end))
 }
 
 fn sweep(module: &Module, decoder: &mut Decoder<'_>, code: Range<u32>, found: &mut Vec<u32>) {

@@ -32,13 +32,19 @@ fn sweep(after_step: fn(&mut Registers) -> Result<(), Refusal>) -> Report {
 
 #[test]
 fn an_unwinder_is_judged_on_what_it_declares() {
-    let report = sweep(|registers| Ok(registers.set(Register::Int(19), 0)));
+    let report = sweep(|registers| {
+        registers.set(Register::Int(19), 0);
+        Ok(())
+    });
     assert_eq!((report.exit_status(), report.totals.wrong), (0, 0));
     let on_arm = report.unsupported.get("partial: the arm architecture");
     assert!(report.totals.boundaries > 0 && on_arm > 0);
     assert_eq!(report.totals.unsupported, on_arm);
 
-    let report = sweep(|registers| Ok(registers.set(Register::Int(29), 0)));
+    let report = sweep(|registers| {
+        registers.set(Register::Int(29), 0);
+        Ok(())
+    });
     assert_eq!(report.totals.wrong, report.totals.boundaries);
     assert!(report.findings.iter().all(|it| it.registers == ["x29"]));
 }
