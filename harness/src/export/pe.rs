@@ -61,8 +61,14 @@ fn with_own_headers<Pe: ImageNtHeaders>(mapped: &[u8]) -> Option<Vec<u8>> {
 /// where they have pages of their own, and a copy of the table as `.pdata`.
 fn with_new_headers(arch: Arch, image: &Image) -> Vec<u8> {
     let bytes = image.bytes();
-    let split = first_data_page(arch, image).map_or(bytes.len(), |page| page as usize);
-    let code = bytes.get(PAGE as usize..split).unwrap_or_default();
+    // On ARM and ARM64, LLVM counts a record that starts where `.text` ends as part of that.
+    let slack = if arch == Arch::X64 { 0 } else { 4 };
+    let is_slack = |&end: &usize| bytes[end - slack..end].iter().all(|&byte| byte == 0);
+    let page = first_data_page(arch, image)
+        .map(|page| page as usize)
+        .filter(is_slack);
+    let (code_end, split) = page.map_or((bytes.len(), bytes.len()), |page| (page - slack, page));
+    let code = bytes.get(PAGE as usize..code_end).unwrap_or_default();
     let (data, table) = (bytes.get(split..).unwrap_or_default(), image.table());
 
     let mut file = Vec::new();

@@ -71,7 +71,7 @@ fn is_written(access: OpAccess) -> bool {
 fn note_accesses(instruction: &mut Instruction, raw: &Raw, info: &InstructionInfo) {
     for used in info.used_registers() {
         let set = register(used.register()).map_or(RegisterSet::EMPTY, RegisterSet::of);
-        if is_read(used.access()) {
+        if is_read(used.access()) && raw.mnemonic() != M::Vzeroupper {
             instruction.reads |= set;
         }
         if is_written(used.access()) && !writes_only_upper_lanes(raw) {

@@ -94,3 +94,10 @@ fn what_a_private_helper_restores_its_caller_keeps() {
     let f = framed("mov [rsp+48], rsi; call 0x2001; nop");
     expect("x64", &[&f, &holder], &["0x2001+0x1 missing-entry"]);
 }
+
+#[test]
+fn vzeroupper_makes_no_function_a_helper() {
+    let holder = function("holder", "ret; vzeroupper; ret", "rva = 0x2000");
+    let checked = expect("x64", &[&framed("call 0x2001"), &holder], &[]);
+    assert!(checked.report.contracts.is_empty());
+}

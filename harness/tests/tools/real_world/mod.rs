@@ -165,7 +165,8 @@ fn each_saved_case_shows_its_error(report: &Report) {
             .current_dir(folder())
             .args(["replay", "--format", "json", &case.path]);
         let again = outcome_of(&mut replay).report;
-        let is_same = |other: &Finding| (other.rva, other.kind) == (error.rva, error.kind);
+        let place = |finding: &Finding| finding.rva.unwrap() + finding.offset;
+        let is_same = |other: &Finding| (place(other), other.kind) == (place(error), error.kind);
         assert!(
             again.findings.iter().any(is_same),
             "{} does not show {:x?}",
