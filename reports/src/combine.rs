@@ -142,7 +142,15 @@ fn fold_cell(kept: &mut Cell, other: &mut Cell) {
 }
 
 fn fold_finding(kept: &mut Finding, other: &mut Finding) {
-    let rank = |f: &Finding| (f.case.is_none(), f.case_index, f.family.clone(), f.offset);
+    let rank = |f: &Finding| {
+        (
+            f.case.is_none(),
+            f.case_size,
+            f.case_index,
+            f.family.clone(),
+            f.offset,
+        )
+    };
     if rank(other) < rank(kept) {
         mem::swap(kept, other);
     }

@@ -3,6 +3,7 @@
 
 mod cause;
 mod disassemble;
+mod epilog;
 mod evidence;
 mod picture;
 mod piece;
@@ -16,6 +17,7 @@ use winunwind_reports::Viewer;
 
 pub(crate) use self::{
     disassemble::Disassembler,
+    epilog::why_unrecognised,
     sheet::Sheet,
     window::{Spot, unrun, window},
 };

@@ -274,7 +274,7 @@ impl Sweep {
                     bench: &mut bench,
                     failure,
                 };
-                findings.push(shrinker.finding(&sources[seen.first.2], seen));
+                findings.push(shrinker.finding(&sources[seen.smallest.source], seen));
             }
             Ok(findings)
         };

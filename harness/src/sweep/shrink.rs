@@ -1,4 +1,4 @@
-//! Shrinks the first case of a failure to a smallest plan that still has it, and makes the finding.
+//! Shrinks the smallest case of a failure to a least plan that still has it, and makes the finding.
 
 use winunwind_model::{Kind, Subject, case};
 use winunwind_reports::{CaseFile, Finding};
@@ -28,7 +28,7 @@ pub(super) struct Shrinker<'a> {
 
 impl Shrinker<'_> {
     pub(super) fn finding(&mut self, source: &Source, seen: Occurrences) -> Finding {
-        let (index, ..) = seen.first;
+        let index = seen.smallest.index;
         let shrunk = source.open().draw(index).ok().map(|draw| self.shrink(draw));
         let Failure { arch, cause, .. } = self.failure;
         let mut finding = Finding::new(*arch, cause.kind, "subject", 0);
@@ -52,7 +52,7 @@ impl Shrinker<'_> {
         }
         finding.cause.clone_from(&cause.name);
         finding.family = source.name().to_owned();
-        finding.case_index = Some(index);
+        (finding.case_index, finding.case_size) = (Some(index), seen.smallest.size);
         (finding.functions, finding.boundaries) = (seen.functions, seen.boundaries);
         finding
     }

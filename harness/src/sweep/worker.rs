@@ -49,10 +49,21 @@ pub(super) struct Failure {
     pub(super) cause: Cause,
 }
 
+/// A case, in the order in which they are preferred for shrinking. A family's shape stays through
+/// that, so the start matters.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Sample {
+    /// In instructions.
+    pub(super) size: u64,
+    pub(super) index: u64,
+    family: &'static str,
+    /// The number of its source.
+    pub(super) source: usize,
+}
+
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Occurrences {
-    /// The lowest case that has the failure: its index, its source's name and its source's number.
-    pub(super) first: (u64, &'static str, usize),
+    pub(super) smallest: Sample,
     pub(super) functions: u64,
     pub(super) boundaries: u64,
 }
@@ -63,14 +74,14 @@ pub(super) struct Failures(pub(super) BTreeMap<Failure, Occurrences>);
 impl Failures {
     pub(super) fn add(&mut self, failure: Failure, more: Occurrences) {
         let known = self.0.entry(failure).and_modify(|known| {
-            known.first = known.first.min(more.first);
+            known.smallest = known.smallest.min(more.smallest);
             known.functions += more.functions;
             known.boundaries += more.boundaries;
         });
         known.or_insert(more);
     }
 
-    /// Counts each failure with the simplest one that covers it, whose first case stays its own.
+    /// Counts each failure with the simplest one that covers it, whose smallest case stays its own.
     pub(super) fn fold(&mut self) {
         let failures: Vec<Failure> = self.0.keys().cloned().collect();
         for failure in &failures {
@@ -82,7 +93,10 @@ impl Failures {
                 ..*failure
             };
             if let Some(mut seen) = self.0.remove(failure) {
-                seen.first = self.0.get(&simplest).map_or(seen.first, |it| it.first);
+                seen.smallest = self
+                    .0
+                    .get(&simplest)
+                    .map_or(seen.smallest, |it| it.smallest);
                 self.add(simplest, seen);
             }
         }
@@ -155,19 +169,6 @@ impl<'a> Worker<'a> {
 
     fn run_case(&mut self, lane: &mut Lane<'_>, number: usize, index: u64) -> Result<(), String> {
         let source = &self.sources[number];
-        let mut fail = |candidate: Option<usize>, cause: Cause, boundaries: u64| {
-            let failure = Failure {
-                candidate,
-                arch: source.arch,
-                cause,
-            };
-            let once = Occurrences {
-                first: (index, source.name(), number),
-                functions: 1,
-                boundaries,
-            };
-            self.failures.add(failure, once);
-        };
         let draw = match lane.drawer.draw(index) {
             Ok(draw) => draw,
             Err(reason) => {
@@ -176,7 +177,28 @@ impl<'a> Worker<'a> {
             }
         };
         lane.ran += 1;
-        let Ok(subject) = draw.build(&mut self.bench.assembler) else {
+        let built = draw.build(&mut self.bench.assembler);
+        let functions = built.iter().flat_map(|subject| &subject.functions);
+        let smallest = Sample {
+            size: functions.map(|it| it.code.len() as u64).sum(),
+            index,
+            family: source.name(),
+            source: number,
+        };
+        let mut fail = |candidate: Option<usize>, cause: Cause, boundaries: u64| {
+            let failure = Failure {
+                candidate,
+                arch: source.arch,
+                cause,
+            };
+            let once = Occurrences {
+                smallest,
+                functions: 1,
+                boundaries,
+            };
+            self.failures.add(failure, once);
+        };
+        let Ok(subject) = built else {
             fail(None, generator_fault(UNBUILDABLE), 0);
             return Ok(());
         };

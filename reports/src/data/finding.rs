@@ -48,9 +48,13 @@ pub struct Finding {
     #[serde(default, skip_serializing_if = "is_default")]
     pub family: String,
     /// The number of the generated case. Findings that have one, and agree in unwinder,
-    /// architecture, kind and cause, fold into the one with the lowest.
+    /// architecture, kind and cause, fold into the one with the least `case_size`, and then the lowest
+    /// index.
     #[serde(default, skip_serializing_if = "is_default")]
     pub case_index: Option<u64>,
+    /// How many instructions that case had before it was shrunk.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub case_size: u64,
     /// The way from the entry to it, a branch an item.
     #[serde(default, skip_serializing_if = "is_default")]
     pub path: Vec<String>,
@@ -89,6 +93,7 @@ impl Finding {
             fingerprint: String::new(),
             family: String::new(),
             case_index: None,
+            case_size: 0,
             path: Vec::new(),
             notes: Vec::new(),
             case: None,

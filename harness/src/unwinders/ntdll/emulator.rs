@@ -119,7 +119,13 @@ impl Emulator {
             .write(call.registers, &mut self.frame[CONTEXT_AT..]);
         self.pass_arguments(call);
         self.engine.mem_write(FRAME, &self.frame).map_err(crashed)?;
-        self.run(memory).map_err(crashed)?;
+        self.run(memory).map_err(|error| match error {
+            // Wild reads are served everywhere but between this emulator's own mappings.
+            unicorn_engine::uc_error::READ_UNMAPPED => {
+                Refusal::Failed("RtlVirtualUnwind reads through a wild pointer".into())
+            }
+            error => crashed(error),
+        })?;
         if !self.engine.get_data().returned {
             return Err(Refusal::Crashed("RtlVirtualUnwind does not return".into()));
         }

@@ -61,7 +61,9 @@ fn a_pe_file_has_the_table_and_the_bytes_of_its_image() {
         let mut rva = 0x1000;
         while rva < image.bytes.len() {
             let section = table.image().bytes_at(rva as u32);
-            assert!(!section.is_empty() && image.bytes[rva..].starts_with(section));
+            // The loader fills the gap between two sections with zeros.
+            let section = if section.is_empty() { &[0] } else { section };
+            assert!(image.bytes[rva..].starts_with(section));
             rva += section.len();
         }
     }
