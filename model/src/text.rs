@@ -73,7 +73,27 @@ pub fn from_toml<T: DeserializeOwned>(text: &str, newest: u32, what: &str) -> Re
         }
         _ => TextError::new(error.message()),
     };
-    let mut table = DeTable::parse(text).map_err(located)?;
+    let mut table = DeTable::parse(text).map_err(|error| {
+        let line = error
+            .span()
+            .map(|span| line_at(text.as_bytes(), span.start));
+        // It looks like a space, so the parser's own message would only puzzle.
+        let is_pasted = |&line: &usize| {
+            text.lines()
+                .nth(line - 1)
+                .is_some_and(|it| it.contains('\u{A0}'))
+        };
+        match line.filter(is_pasted) {
+            Some(line) => TextError::at(
+                line,
+                format!(
+                    "{}; this line has a no-break space (U+00A0)",
+                    error.message()
+                ),
+            ),
+            None => located(error),
+        }
+    })?;
     lower_keys(table.get_mut(), text)?;
     // A newer file may have keys that we lack, so its version is the first thing to look at.
     let format = table.get_ref().get("format");

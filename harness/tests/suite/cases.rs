@@ -94,6 +94,7 @@ fn a_mistake_is_named_with_its_line() {
             "format = 2\nnew = 1",
             "this case has format 2, and the newest",
         ),
+        ("title =", "title\u{A0}=", "no-break space"),
         ("title", "titel", "line 2: unknown field `titel`"),
         ("unwind", "unwnd", "line 12: unknown field `unwnd`"),
         ("saves", "save", "line 7: unknown field `save`"),
