@@ -1,5 +1,7 @@
 //! Keystone, with a cache of the lines that it has seen.
 
+use std::sync::Once;
+
 use hexpatch_keystone_sys as _;
 use keystone_engine::{Keystone, KeystoneError, Mode};
 use rustc_hash::FxHashMap;
@@ -18,7 +20,7 @@ const SEPARATOR_LINE: &str = "\n.quad 0xF19DE7B3D6A5C48E\n";
 #[non_exhaustive]
 pub struct AssembleError {
     /// The text.
-    pub text: String,
+    pub(crate) text: String,
     /// What is wrong with it.
     pub reason: String,
 }
@@ -33,9 +35,14 @@ impl AssembleError {
 }
 
 /// An assembler for all three architectures. Keep one per thread.
-#[derive(Default)]
 pub struct Assembler {
     engines: [Engine; 3],
+}
+
+impl Default for Assembler {
+    fn default() -> Self {
+        Self::new()
+    }
 }
 
 #[derive(Default)]
@@ -47,7 +54,13 @@ struct Engine {
 impl Assembler {
     /// An assembler that opens each engine when it is first needed.
     pub fn new() -> Self {
-        Self::default()
+        // Keystone lists its targets when the first engine opens, with no lock. A thread that opens
+        // one meanwhile finds no target, or searches a circular list for ever.
+        static TARGETS: Once = Once::new();
+        TARGETS.call_once(|| drop(open_any(Arch::X64)));
+        Self {
+            engines: Default::default(),
+        }
     }
 
     /// Assembles any number of lines at `address`.
@@ -137,7 +150,22 @@ impl Engine {
     }
 }
 
+/// An engine that reads `10` as ten.
+///
+/// Keystone leaves an engine's radix uninitialised, and reads every number as hex if the memory held
+/// 16. No option resets it. So such an engine is held, which makes the next one get other memory.
 fn open(arch: Arch) -> Result<Keystone, KeystoneError> {
+    let mut held = Vec::new();
+    loop {
+        let engine = open_any(arch)?;
+        if engine.asm(".byte 10".to_owned(), 0)?.bytes != [0x10] {
+            return Ok(engine);
+        }
+        held.push(engine);
+    }
+}
+
+fn open_any(arch: Arch) -> Result<Keystone, KeystoneError> {
     match arch {
         Arch::X64 => Keystone::new(keystone_engine::Arch::X86, Mode::MODE_64),
         Arch::Arm64 => Keystone::new(keystone_engine::Arch::ARM64, Mode::LITTLE_ENDIAN),
@@ -175,6 +203,16 @@ mod tests {
             for _cold_then_cached in 0..2 {
                 assert_eq!(assembler.lines(arch, &lines).unwrap(), alone);
             }
+        }
+    }
+
+    #[test]
+    fn numbers_are_decimal_whatever_the_heap_held() {
+        for arch in Arch::ALL {
+            let mut assembler = Assembler::new();
+            let blocks: Vec<Vec<u32>> = (0..2000).map(|n| vec![16; 4 + n % 250]).collect();
+            drop(std::hint::black_box(blocks));
+            assert_eq!(assembler.assemble(arch, ".byte 12", 0), Ok(vec![12]));
         }
     }
 

@@ -23,7 +23,9 @@ const ASSEMBLED: u8 = 1;
 const REFUSED: u8 = 2;
 
 pub(super) fn assemble(arch: Arch, text: &str, address: u64) -> Result<Vec<u8>, String> {
-    let answer = in_child(|| match Assembler::new().assemble(arch, text, address) {
+    // Made before the fork, so that the child never copies Keystone while another thread sets it up.
+    let mut assembler = Assembler::new();
+    let answer = in_child(|| match assembler.assemble(arch, text, address) {
         Ok(bytes) if bytes.len() > 2 * Subject::MAX_IMAGE_SIZE as usize => {
             [&[REFUSED], &b"it gives more bytes than an image holds"[..]].concat()
         }
