@@ -10,6 +10,9 @@ pub enum HexError {
     /// A word looks like a number, whose bytes would lie in the opposite order.
     #[error("{0:?} could be a little-endian number or a run of bytes; write its bytes one by one")]
     Ambiguous(String),
+    /// What follows a semicolon looks like more bytes.
+    #[error("`;` starts a comment, which would drop {0:?}; part bytes with spaces, or use `#`")]
+    BytesInComment(String),
 }
 
 /// Lower-case bytes with spaces between.
@@ -21,10 +24,21 @@ pub fn encode(bytes: &[u8]) -> String {
 /// Reads bytes in address order. They may be run together, or have `0x`, `\x`, commas, line breaks
 /// and comments (after `#`, `;` or `//`) between them.
 pub fn decode(text: &str) -> Result<Vec<u8>, HexError> {
-    let code = text
-        .lines()
-        .filter_map(|line| line.split(['#', ';']).next()?.split("//").next());
-    let words = code.flat_map(|line| line.split(|c: char| c.is_whitespace() || c == ','));
+    let mut bytes = Vec::new();
+    for line in text.lines() {
+        let line = line.split('#').flat_map(|it| it.split("//")).next();
+        let line = line.unwrap_or_default();
+        let (code, comment) = line.split_once(';').unwrap_or((line, ""));
+        if decode_words(&comment.replace(';', " ")).is_ok_and(|it| !it.is_empty()) {
+            return Err(HexError::BytesInComment(comment.trim().to_owned()));
+        }
+        bytes.extend(decode_words(code)?);
+    }
+    Ok(bytes)
+}
+
+fn decode_words(code: &str) -> Result<Vec<u8>, HexError> {
+    let words = code.split(|c: char| c.is_whitespace() || c == ',');
     let mut bytes = Vec::new();
     for word in words.flat_map(|word| word.split("\\x")) {
         let prefixed = word.strip_prefix("0x").or_else(|| word.strip_prefix("0X"));

@@ -146,6 +146,17 @@ fn a_mistake_is_named_with_its_line() {
             "there is no function named \"main\"",
         ),
         ("[[path]]", "[[path]", "line 14: "),
+        ("31 db", "31; db", "line 8: `;` starts a comment"),
+        (
+            "code =",
+            "unwind_means = 'a push'\ncode =",
+            "line 5: `unwind_means` explains `unwind_word`",
+        ),
+        (
+            "[[path]]",
+            "[[function]]\nhex = 'c3'\nunwind_rva = 0x3000\n#",
+            "line 14: `unwind_rva` places a record",
+        ),
     ] {
         let said = problem(&CLEAN.replacen(right, wrong, 1));
         assert!(said.contains(message), "{said}");

@@ -51,7 +51,7 @@ pub fn parse(text: &str, assembler: &mut dyn Assemble) -> Result<Subject, TextEr
         drafts.push(draft);
     }
     place_code(&mut subject.functions, &drafts, &reader, assembler)?;
-    place_records(&mut subject, &drafts);
+    place_records(&mut subject, &drafts)?;
     for path in keys.path {
         subject.paths.push(reader.path(path, &subject.functions)?);
     }
@@ -108,6 +108,10 @@ impl Reader<'_> {
         let line = self.line_of(&keys);
         let mut keys = keys.into_inner();
         let code = Code::take(&mut keys, line, self)?;
+        if keys.unwind_word.is_none() && !keys.unwind_means.is_empty() {
+            let message = "`unwind_means` explains `unwind_word`, and there is none";
+            return Err(TextError::at(line, message));
+        }
         let unwind = match (keys.unwind, keys.unwind_word) {
             (None, None) => Unwind::None,
             (Some(Parts(parts)), None) if size_of_parts(&parts) == 0 => {
@@ -251,11 +255,15 @@ fn addresses_by_image(functions: &[Function]) -> Vec<Vec<(String, u32)>> {
 }
 
 /// Puts each record where its function says, or else after everything in its image.
-fn place_records(subject: &mut Subject, drafts: &[Draft]) {
+fn place_records(subject: &mut Subject, drafts: &[Draft]) -> Result<(), TextError> {
     for (function, draft) in subject.functions.iter_mut().zip(drafts) {
-        if let (Unwind::Record { rva, .. }, Some(given)) = (&mut function.unwind, draft.unwind_rva)
-        {
-            *rva = given;
+        match (&mut function.unwind, draft.unwind_rva) {
+            (Unwind::Record { rva, .. }, Some(given)) => *rva = given,
+            (_, Some(_)) => {
+                let message = "`unwind_rva` places a record, and this function has none";
+                return Err(TextError::at(draft.line, message));
+            }
+            (_, None) => {}
         }
     }
     let ends = (0..Subject::MAX_IMAGES).map(|image| subject.image_end(image));
@@ -268,4 +276,5 @@ fn place_records(subject: &mut Subject, drafts: &[Draft]) {
             *end = rva.saturating_add(size_of_parts(parts) as u32);
         }
     }
+    Ok(())
 }
