@@ -9,7 +9,6 @@ use crate::Plan;
 
 /// All that one architecture generates.
 pub(crate) struct Catalog {
-    pub arch: Arch,
     pub families: &'static [Family],
     pub features: &'static [FeatureInfo],
     pub spaces: fn() -> Vec<Space>,
@@ -146,4 +145,11 @@ impl fmt::Debug for Space {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} ({} values)", self.name, self.len)
     }
+}
+
+/// The names whose conditions hold.
+pub(crate) fn present<const N: usize>(
+    names: [(bool, &'static str); N],
+) -> impl Iterator<Item = &'static str> {
+    names.into_iter().filter(|it| it.0).map(|it| it.1)
 }

@@ -38,16 +38,18 @@ pub use catalog::{Family, FeatureInfo, LeftOut, Space};
 pub use plan::{BuildError, Plan};
 pub use x64::Masm;
 
-const CATALOGS: &[&Catalog] = &[&x64::CATALOG, &arm64::CATALOG, &arm::CATALOG];
-
-fn catalog(arch: Arch) -> Option<&'static Catalog> {
-    CATALOGS.iter().copied().find(|it| it.arch == arch)
+fn catalog(arch: Arch) -> &'static Catalog {
+    match arch {
+        Arch::X64 => &x64::CATALOG,
+        Arch::Arm64 => &arm64::CATALOG,
+        Arch::Arm => &arm::CATALOG,
+    }
 }
 
 /// Every family of frames, by architecture.
 pub fn families() -> &'static [Family] {
     static ALL: LazyLock<Vec<Family>> = LazyLock::new(|| {
-        let lists = CATALOGS.iter().map(|catalog| catalog.families);
+        let lists = Arch::ALL.into_iter().map(|arch| catalog(arch).families);
         lists.flatten().copied().collect()
     });
     &ALL
@@ -55,15 +57,15 @@ pub fn families() -> &'static [Family] {
 
 /// Every unwind code and layout of the format: the rows of the coverage matrix.
 pub fn features(arch: Arch) -> &'static [FeatureInfo] {
-    catalog(arch).map_or(&[], |catalog| catalog.features)
+    catalog(arch).features
 }
 
 /// The sets of encodings that are small enough to run in full.
 pub fn spaces(arch: Arch) -> Vec<Space> {
-    catalog(arch).map_or_else(Vec::new, |catalog| (catalog.spaces)())
+    (catalog(arch).spaces)()
 }
 
 /// The parts of the format that no family generates, each with the reason.
 pub fn not_generated(arch: Arch) -> &'static [(&'static str, &'static str)] {
-    catalog(arch).map_or(&[], |catalog| catalog.not_generated)
+    catalog(arch).not_generated
 }

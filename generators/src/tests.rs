@@ -6,7 +6,7 @@ use proptest::{
     strategy::{Strategy, ValueTree},
     test_runner::TestRunner,
 };
-use winunwind_model::{Arch, Region, Subject};
+use winunwind_model::{Arch, Function, Region, Subject, Unwind};
 
 use crate::{Assembler, Family, Plan, families, features, not_generated, spaces};
 
@@ -65,27 +65,36 @@ fn spaces_build_from_end_to_end() {
     }
 }
 
+/// A plan drops what its frame has no room for, which must not cost a space one of its values.
+#[test]
+fn an_x64_space_gives_each_record_once() {
+    let mut assembler = Assembler::new();
+    for space in spaces(Arch::X64) {
+        // The widest spaces are sampled.
+        let indexes = (0..space.len()).step_by(1 + space.len() as usize / 4097 * 2);
+        let mut seen = BTreeSet::new();
+        for plan in indexes.filter_map(|index| space.plan(index).ok()) {
+            let subject = build(&plan, &mut assembler);
+            let Unwind::Record { parts, .. } = &subject.function("subject").unwrap().unwind else {
+                panic!("{plan:?} has no record");
+            };
+            let bytes = Vec::from_iter(parts.iter().flat_map(|part| part.bytes.clone()));
+            assert!(seen.insert(bytes), "{plan:?}");
+        }
+    }
+}
+
 /// For each feature, how often each family labels it.
 type Uses = BTreeMap<String, BTreeMap<&'static str, usize>>;
 
-fn cells(subject: &Subject) -> BTreeSet<(String, Region)> {
-    let mut cells = BTreeSet::new();
-    for function in &subject.functions {
-        for label in function.code.iter().map(|instruction| &instruction.label) {
-            let Some(region) = label.region else { continue };
-            let in_body = function
-                .body_codes
-                .iter()
-                .filter(|_| region == Region::Body);
-            let names = label
-                .features
-                .iter()
-                .chain(&function.layouts)
-                .chain(in_body);
-            cells.extend(names.map(|name| (name.to_string(), region)));
-        }
-    }
-    cells
+fn cells<'a>(functions: impl Iterator<Item = &'a Function>) -> BTreeSet<(String, Region)> {
+    let regions = [Region::Prolog, Region::Body, Region::Epilog, Region::Leaf];
+    let pairs = functions.flat_map(|function| regions.map(|region| (function, region)));
+    let cells = pairs.flat_map(|(function, region)| {
+        let names = function.features_in(region);
+        names.map(move |name| (name.to_string(), region))
+    });
+    cells.collect()
 }
 
 /// Draws from each family of `arch`, and checks that whatever is labelled is listed.
@@ -93,7 +102,7 @@ fn survey(arch: Arch) -> Uses {
     let (mut uses, mut assembler) = (Uses::new(), Assembler::new());
     for family in families().iter().filter(|family| family.arch() == arch) {
         for plan in draw(family, DRAWS) {
-            let mut cells = Vec::from_iter(cells(&build(&plan, &mut assembler)));
+            let mut cells = Vec::from_iter(cells(build(&plan, &mut assembler).functions.iter()));
             for (name, region) in &cells {
                 let row = features(arch).iter().find(|row| row.name == name);
                 let listed = row.is_some_and(|row| row.regions.contains(region));
@@ -126,12 +135,16 @@ fn documented_rows(arch: Arch, page: &str) -> Vec<String> {
         );
         let users = uses.get(feature.name);
         let users = users.unwrap_or_else(|| panic!("no {arch} family has {}", feature.name));
-        let candidates = users
-            .iter()
-            .map(|(family, count)| (format!("{start} `{family}` |"), count));
+        // A stack of many frames, or a frame with its helpers, has nearly every feature by the way.
+        let is_direct =
+            |family: &str| !family.ends_with("::stacks") && !family.ends_with("::cookie");
+        let candidates = users.iter().map(|(family, count)| {
+            let rank = (is_direct(family), *count);
+            (format!("{start} `{family}` |"), rank)
+        });
         let best = candidates
             .rev()
-            .max_by_key(|(row, count)| (page.contains(row), **count));
+            .max_by_key(|(row, rank)| (page.contains(row), *rank));
         rows.extend(best.map(|(row, _)| row));
     }
     rows

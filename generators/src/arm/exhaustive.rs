@@ -92,7 +92,7 @@ fn packed(index: u64) -> Result<Plan, LeftOut> {
         chained: field(21, 1) == 1,
         adjust: field(22, 10),
     };
-    if let Some(reason) = word.flaw() {
+    if let Some(reason) = word.flaw(field(13, 2) != 3) {
         return Err(LeftOut(reason));
     }
     let mut last = Split::default();

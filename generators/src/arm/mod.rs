@@ -23,7 +23,6 @@ use crate::{
 };
 
 pub(crate) const CATALOG: Catalog = Catalog {
-    arch: Arch::Arm,
     families: FAMILIES,
     features: &features::FEATURES,
     spaces: exhaustive::spaces,

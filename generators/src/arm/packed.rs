@@ -4,6 +4,7 @@ use super::{
     code::PopCode,
     prolog::{self, LR_BIT, Op, load_link, pop_step, release},
 };
+use crate::catalog::present;
 use crate::risc::{Effect, Ending, Frame, Packing, Step, Teardown};
 
 /// The first value of StackAdjust that stands for a folded adjustment.
@@ -33,8 +34,8 @@ pub(crate) struct Word {
 }
 
 impl Word {
-    /// Why no function has this word, if none has.
-    pub fn flaw(self) -> Option<&'static str> {
+    /// Why no function has this word, if none has. With no epilog, Ret is 3 in its place.
+    pub fn flaw(self, has_epilog: bool) -> Option<&'static str> {
         let flaws = [
             (self.chained && !self.link, "invalid: chained without lr"),
             (
@@ -46,7 +47,7 @@ impl Word {
                 "invalid: saves r11 twice",
             ),
             (
-                self.saves_doubles() && self.prolog_folds() != self.epilog_folds(),
+                has_epilog && self.saves_doubles() && self.prolog_folds() != self.epilog_folds(),
                 "folded on one side of d registers, so the epilog does not undo the prolog",
             ),
         ];
@@ -54,11 +55,11 @@ impl Word {
         flaw.map(|(_, reason)| reason)
     }
 
-    pub fn saves_doubles(self) -> bool {
+    fn saves_doubles(self) -> bool {
         self.floats && self.reg != 7
     }
 
-    pub fn prolog_folds(self) -> bool {
+    fn prolog_folds(self) -> bool {
         self.adjust >= FOLDED && self.adjust & 4 != 0
     }
 
@@ -109,7 +110,7 @@ impl Word {
     }
 
     fn layouts(self) -> impl Iterator<Item = &'static str> {
-        [
+        present([
             (self.homes, "packed, homed arguments"),
             (self.chained, "packed, chained"),
             (self.saves_doubles(), "packed, d registers"),
@@ -117,9 +118,7 @@ impl Word {
             (self.epilog_folds(), "packed, folded epilog"),
             (self.link, "packed, lr saved"),
             (!self.link, "packed, lr unsaved"),
-        ]
-        .into_iter()
-        .filter_map(|(holds, layout)| holds.then_some(layout))
+        ])
     }
 }
 
@@ -130,12 +129,17 @@ fn narrowest(mask: u32) -> PopCode {
 
 fn epilog(word: Word, pop_doubles: Vec<Step>) -> Teardown {
     let returns = word.ret == Ret::Pop;
+    // Over d registers the sides must agree. A word in which they do not describes no epilog.
+    let folds = match word.saves_doubles() {
+        true => word.prolog_folds(),
+        false => word.epilog_folds(),
+    };
     let mut steps = Vec::new();
-    if word.adjustment_words() > 0 && !word.epilog_folds() {
+    if word.adjustment_words() > 0 && !folds {
         steps.push(release(4 * word.adjustment_words()));
     }
     steps.extend(pop_doubles);
-    let mut mask = word.mask(word.epilog_folds());
+    let mut mask = word.mask(folds);
     if returns && word.homes {
         mask &= !LR_BIT;
     }

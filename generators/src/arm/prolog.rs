@@ -51,7 +51,7 @@ pub(super) fn apply(frame: &mut Frame, op: Op) {
     }
 }
 
-pub(super) fn sized(text: impl Into<String>, wide: bool) -> Step {
+fn sized(text: impl Into<String>, wide: bool) -> Step {
     if wide {
         Step::wide(text)
     } else {

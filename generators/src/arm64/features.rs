@@ -97,6 +97,10 @@ pub(super) const NOT_GENERATED: &[(&str, &str)] = &[
         "Microsoft withdrew them, and save_any_reg took their first byte.",
     ),
     (
+        "pac_sign_lr over an interrupted context",
+        "Its lr may hold anything, which stripping a signature would spoil.",
+    ),
+    (
         "Codes ED to F7",
         "They are reserved, and an error when run.",
     ),

@@ -23,7 +23,7 @@ pub(super) enum Kind {
     Alloc,
     LargeAlloc,
     Save,
-    /// A pair and up to four more by `save_next`.
+    /// A pair and up to five more by `save_next`.
     SaveRun,
     SaveAny,
     SetFp,

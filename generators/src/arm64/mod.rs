@@ -27,7 +27,6 @@ use crate::{
 };
 
 pub(crate) const CATALOG: Catalog = Catalog {
-    arch: Arch::Arm64,
     families: FAMILIES,
     features: &features::FEATURES,
     spaces: exhaustive::spaces,

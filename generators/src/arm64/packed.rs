@@ -4,6 +4,7 @@ use super::{
     code::{AllocCode, FP, LR, Save, SaveCode},
     prolog::{self, Op},
 };
+use crate::catalog::present;
 use crate::risc::{Effect, Ending, Frame, Packing, Step, Style};
 
 /// The most locals that one `sub` of a packed prolog allocates.
@@ -105,7 +106,7 @@ impl Word {
     }
 
     fn layouts(self) -> impl Iterator<Item = &'static str> {
-        [
+        present([
             (self.link == Link::Unsaved, "packed, lr unsaved"),
             (self.link == Link::Saved, "packed, lr saved"),
             (self.link == Link::Signed, "packed, chained and signed"),
@@ -113,9 +114,7 @@ impl Word {
             (self.homes, "packed, homed arguments"),
             (self.reg_f > 0, "packed, d registers"),
             (self.locals > ONE_SUB, "packed, over 4080 bytes of locals"),
-        ]
-        .into_iter()
-        .filter_map(|(holds, layout)| holds.then_some(layout))
+        ])
     }
 }
 

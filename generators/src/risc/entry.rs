@@ -7,6 +7,7 @@ use winunwind_model::{Described, Feature, Region, Unwind};
 use super::{Code, Format, Isa, RecordPlan, pool::Pool};
 use crate::{
     BuildError,
+    catalog::present,
     program::{Layout, Mark, Piece, described},
 };
 
@@ -188,9 +189,7 @@ impl Entry {
             (self.plan.handler.is_some(), "handler"),
             (length / format.unit == LONGEST, "longest entry"),
         ];
-        let layouts = layouts
-            .into_iter()
-            .filter_map(|(is, name)| is.then_some(name));
+        let layouts = present(layouts);
         add_layouts(layout, self.piece, layouts.chain(pool.layouts));
         let scopes = self.scopes.iter().zip(pool.indexes).filter(|_| !single);
         parts.extend(scopes.map(|(scope, index)| scope.encode(format, layout, index)));

@@ -4,7 +4,7 @@ use winunwind_model::Region::{self, Body, Epilog, Leaf, Prolog};
 
 use crate::FeatureInfo;
 
-pub(crate) const EVERYWHERE: &[Region] = &[Prolog, Body, Epilog];
+const EVERYWHERE: &[Region] = &[Prolog, Body, Epilog];
 pub(crate) const AFTER_PROLOG: &[Region] = &[Body, Epilog];
 pub(crate) const IN_BODY: &[Region] = &[Body];
 pub(crate) const IN_EPILOG: &[Region] = &[Epilog];
@@ -14,7 +14,7 @@ pub(crate) const fn row(name: &'static str, about: &'static str) -> FeatureInfo 
     FeatureInfo::new(name, about, EVERYWHERE)
 }
 
-const SHARED: [FeatureInfo; 23] = [
+const SHARED: &[FeatureInfo] = &[
     row("packed", "A packed word with Flag 1"),
     row(
         "packed, lr unsaved",
@@ -75,9 +75,6 @@ const SHARED: [FeatureInfo; 23] = [
         AFTER_PROLOG,
     ),
     FeatureInfo::new("leaf", "Code with no entry", &[Leaf]),
-];
-
-const INSTRUCTIONS: [FeatureInfo; 4] = [
     FeatureInfo::new("tail call", "An epilog that ends in a jump", IN_EPILOG),
     FeatureInfo::new(
         "final call",
@@ -98,19 +95,11 @@ const INSTRUCTIONS: [FeatureInfo; 4] = [
 
 /// An architecture's `own` rows, and then the shared ones.
 pub(crate) const fn with_shared<const N: usize>(own: &[FeatureInfo]) -> [FeatureInfo; N] {
-    let lists = [own, &SHARED, &INSTRUCTIONS];
     let mut all = [SHARED[0]; N];
-    let (mut list, mut filled) = (0, 0);
-    while list < lists.len() {
-        let (_, free) = all.split_at_mut(filled);
-        free.split_at_mut(lists[list].len())
-            .0
-            .copy_from_slice(lists[list]);
-        filled += lists[list].len();
-        list += 1;
-    }
-    assert!(filled == N);
+    let (first, rest) = all.split_at_mut(own.len());
+    first.copy_from_slice(own);
+    rest.copy_from_slice(SHARED);
     all
 }
 
-pub(crate) const SHARED_ROWS: usize = SHARED.len() + INSTRUCTIONS.len();
+pub(crate) const SHARED_ROWS: usize = SHARED.len();

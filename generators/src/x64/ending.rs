@@ -3,7 +3,6 @@
 use winunwind_model::{Region, Register, Role};
 
 use super::{
-    entries::Kind,
     instructions::{
         R8, R10, RBX, RDX, REX, REX_W, load_address, memory, name, relative32, shortest, with_rex,
     },
@@ -61,7 +60,7 @@ impl Writer<'_> {
         };
         let is_free = |it: &u8| *it != self.anchor().0 && !self.plan.pushes.contains(it);
         let register = candidates.into_iter().find(is_free);
-        let described = self.plan.version2 && self.current().kind != Kind::Unchained;
+        let described = self.describes_epilogs();
         let wish = match departure {
             Departure::ToOwnStart => exit.ending,
             _ => self.setting.ending(exit.ending, self.program),

@@ -8,6 +8,7 @@ use super::{
 };
 use crate::{
     BuildError,
+    catalog::present,
     handler::HandlerPlan,
     program::{Layout, Mark, Piece},
 };
@@ -208,11 +209,4 @@ fn record_layouts(record: &Record, slots: u8) -> impl Iterator<Item = &'static s
         (slots == 255, "slots/255"),
         (record.prolog_size == 255, "prolog/255-bytes"),
     ])
-}
-
-/// The names whose conditions hold.
-pub(super) fn present<const N: usize>(
-    names: [(bool, &'static str); N],
-) -> impl Iterator<Item = &'static str> {
-    names.into_iter().filter(|it| it.0).map(|it| it.1)
 }

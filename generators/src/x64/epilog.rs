@@ -66,7 +66,7 @@ impl Writer<'_> {
         let outer = self.region;
         self.reload(0);
         let transfer = self.prepare_ending(exit, departure);
-        let described = self.plan.version2 && self.current().kind != Kind::Unchained;
+        let described = self.describes_epilogs();
         let error_code = 8 * i64::from(self.plan.entry == Entry::InterruptWithErrorCode);
         let popped = self.release(exit.release, self.frame.pushed - error_code, !described);
         self.enter(Region::Epilog);

@@ -226,7 +226,7 @@ pub(super) const FAMILIES: &[Family] = &[
     }),
     family(
         "x64::version-2::many-epilogs",
-        "Up to 30 epilogs in one entry",
+        "Up to 31 epilogs in one entry",
         1,
         || {
             functions(Mix {

@@ -119,7 +119,18 @@ pub(super) const NOT_GENERATED: &[(&str, &str)] = &[
         "A code offset above the prolog's size",
         "Windows and Wine disagree on it, and no producer writes it",
     ),
-    ("Pushes in a chained record", "Microsoft forbids them"),
+    (
+        "Pushes in a chained record",
+        "Microsoft allows only saves there; an allocation stands for the codes that move rsp",
+    ),
+    (
+        "A version 2 epilog under an indirect entry, or cut across fragments",
+        "Epilog codes count back from the end of the one entry that holds them",
+    ),
+    (
+        "A return from an interrupt handler with a frame register, outside a version 2 epilog",
+        "No table is right once the frame register is restored; such a handler ends in `ud2`",
+    ),
     ("Chains more than 32 deep", "Windows gives up on them"),
     (
         "`ret` with an immediate other than 0",

@@ -96,7 +96,7 @@ pub(super) fn near_jump(program: &mut Program, target: Mark) -> &mut Line {
     relative32(program, "jmp {}", &[0xE9], target)
 }
 
-pub(super) fn jump_if_equal(program: &mut Program, target: Mark) {
+fn jump_if_equal(program: &mut Program, target: Mark) {
     shortest(program, "je {}", (&[0x74], &[0x0F, 0x84]), target);
 }
 

@@ -23,13 +23,10 @@ mod strategy;
 mod title;
 mod writer;
 
-use winunwind_model::Arch;
-
 pub use self::masm::Masm;
 use crate::catalog::Catalog;
 
 pub(crate) const CATALOG: Catalog = Catalog {
-    arch: Arch::X64,
     families: families::FAMILIES,
     features: features::FEATURES,
     spaces: spaces::spaces,

@@ -1,9 +1,10 @@
 //! The prolog of the primary entry.
 
+use crate::catalog::present;
 use winunwind_model::{Region, Register};
 
 use super::{
-    entries::{Kind, present},
+    entries::Kind,
     frame::Slot,
     instructions::{
         R10, RAX, REX, RSP, is_volatile, jump, memory, name, relative32, skip_unless, with_rex,
@@ -85,10 +86,6 @@ impl Writer<'_> {
             let piece = self.touching_fragment("part");
             self.begin_entry(piece, Kind::Chained { parent: 0 });
             self.layout("chained/allocation");
-            if plan.handler.is_some() {
-                // The handler is reported in this prolog, while the frame base is still moving.
-                self.program.function(piece).establisher = None;
-            }
         }
         self.offer_interrupt(Moment::Prolog);
         for _ in 0..plan.spills {

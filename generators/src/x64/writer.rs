@@ -125,6 +125,11 @@ impl Writer<'_> {
         &mut self.entries.list[self.entry]
     }
 
+    /// Whether the current entry's record lists its epilogs.
+    pub fn describes_epilogs(&mut self) -> bool {
+        self.plan.version2 && self.current().kind != Kind::Unchained
+    }
+
     pub fn primary(&self) -> Piece {
         self.entries.list[0].piece
     }

@@ -6,9 +6,14 @@ use super::{Recording, Site, activation::Activation};
 use crate::{ActiveHandler, trace::Expected};
 
 impl Recording<'_> {
-    /// The step out of `frame` from the boundary before `site`. With no site, nothing is stated
-    /// but the registers.
-    pub(super) fn expect(&self, frame: &Activation, site: Option<Site>, skipped: bool) -> Expected {
+    /// The step out of `frame`, whose SP is `sp`, from the boundary before `site`. With no site,
+    /// nothing is stated but the registers.
+    pub(super) fn expect(
+        &self,
+        (frame, sp): (&Activation, u64),
+        site: Option<Site>,
+        skipped: bool,
+    ) -> Expected {
         let mut step = frame.step;
         step.compared |= frame.saved();
         let Some((function, instruction)) = site.map(|site| site.of(self.subject)) else {
@@ -30,10 +35,11 @@ impl Recording<'_> {
             unwind: handler.unwind,
         }));
         step.facts.establisher = if self.subject.arch == Arch::X64 {
-            let depth = function
+            let base = function
                 .establisher
-                .filter(|_| region == Region::Body || has_handler);
-            depth.map(|depth| frame.entry.sp.wrapping_sub(depth))
+                .map(|it| frame.entry.sp.wrapping_sub(it));
+            // A chained prolog has its handler while it may still be allocating the frame.
+            base.filter(|&base| region == Region::Body || has_handler && sp <= base)
         } else {
             let defined = region != Region::Leaf && frame.contract.moves_sp == 0;
             defined.then(|| self.run.trace.caller(&step).sp)

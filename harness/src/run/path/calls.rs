@@ -17,7 +17,7 @@ impl Follower<'_, '_> {
 
     fn push_frame(&mut self, function: usize, caller: Registers, resumes_at: Option<Site>) {
         let outer = self.frames.last();
-        let outer = outer.map(|frame| self.recording.expect(frame, resumes_at, false));
+        let outer = outer.map(|frame| self.recording.expect((frame, caller.sp), resumes_at, false));
         let Run {
             trace, outer_sites, ..
         } = &mut self.recording.run;

@@ -252,7 +252,9 @@ impl<'a> Follower<'a, '_> {
         if frame.contract.moves_sp != 0 && frame.step.next.is_none() {
             return self.recording.reached(site, Reach::WithoutCaller);
         }
-        let expected = self.recording.expect(frame, Some(site), skipped);
+        let expected = self
+            .recording
+            .expect((frame, self.live.sp), Some(site), skipped);
         // While a register and its slot agree, an unwinder that skips the restore would pass.
         let scrambled = frame.intact();
         let mut registers = self.live.clone();
