@@ -4,7 +4,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    fmt, fs, io,
+    fmt, fs,
     path::Path,
     sync::OnceLock,
 };
@@ -13,11 +13,9 @@ use serde::{Deserialize, Serialize};
 use winunwind_model::{Arch, Kind, text};
 use winunwind_reports::{Command, Finding, Note, Report, Status};
 
-use crate::{output::write_atomically, sweep::cause::Cause};
+use crate::{Candidate, case, output::write_atomically, sweep::cause::Cause};
 
 const FORMAT: u32 = 1;
-const MOST_BYTES: u64 = 64 << 20;
-const OWN_UNWINDER: &str = "winunwind";
 const HEADING: &str =
     "# Known findings, for `harness --baseline`. An entry may be given a `reason`.\n";
 
@@ -136,7 +134,11 @@ impl fmt::Display for Entry {
 }
 
 fn named_unwinder(name: &str) -> &str {
-    if name == OWN_UNWINDER { "" } else { name }
+    if name == Candidate::OWN_NAME {
+        ""
+    } else {
+        name
+    }
 }
 
 /// `path` without its folders. The name of a member, as in `a.lib(x/b.obj)`, stays whole.
@@ -152,20 +154,16 @@ fn counts(finding: &Finding) -> bool {
 
 impl Baseline {
     pub fn read(path: &Path) -> Result<Self, Note> {
-        let read = || -> Result<Self, Box<dyn std::error::Error>> {
-            let mut bytes = Vec::new();
-            io::copy(
-                &mut io::Read::take(fs::File::open(path)?, MOST_BYTES + 1),
-                &mut bytes,
-            )?;
-            if bytes.len() as u64 > MOST_BYTES {
-                return Err(format!("it is larger than {} MiB", MOST_BYTES >> 20).into());
-            }
-            Ok(text::from_toml(&text::decode(&bytes)?, FORMAT, "baseline")?)
-        };
-        read().map_err(|error| {
-            Note::new(path.display(), format!("cannot read the baseline: {error}"))
-        })
+        let baseline = case::read_text(path).and_then(|text| Self::parse(&text));
+        baseline.map_err(|why| Note::new(path.display(), format!("the baseline: {why}")))
+    }
+
+    pub fn parse(text: &str) -> Result<Self, String> {
+        text::from_toml(text, FORMAT, "baseline").map_err(|error| error.to_string())
+    }
+
+    fn to_toml(&self) -> String {
+        toml::to_string(self).expect("a baseline holds only text and small numbers")
     }
 
     /// Whether an entry is about such a finding, in whichever file and however many times.
@@ -176,12 +174,23 @@ impl Baseline {
         keys.contains(&Entry::of(finding, Command::Check).key())
     }
 
-    /// Marks the findings that it holds. If the report is `whole`, so that a finding's absence
-    /// means something, also lists the entries that matched none.
+    /// Marks the findings that it holds, and no others. If the job is `whole`, so that a finding's
+    /// absence means something, also lists the entries that matched none.
+    ///
+    /// A shard sees only some of an entry's findings, so it hands the baseline on to the merge.
     pub fn apply(&self, report: &mut Report, whole: bool) {
+        if report.shard.is_some() {
+            report.handover.get_or_insert_default().baseline = self.to_toml();
+        }
+        let whole = whole && is_complete(report);
+        let reasons: BTreeSet<&String> = self.entries.iter().map(|it| &it.reason).collect();
         let matched = self.match_findings(report);
         let mut used = vec![0; self.entries.len()];
         for (finding, index) in report.findings.iter_mut().zip(matched) {
+            if finding.status == Status::Baselined {
+                finding.status = Status::New;
+                finding.notes.retain(|note| !reasons.contains(note));
+            }
             let Some(index) = index else { continue };
             used[index] += 1;
             finding.status = Status::Baselined;
@@ -251,15 +260,12 @@ impl Baseline {
             })?,
             _ => Self::default(),
         };
-        let new = old.updated(report, whole);
-        let text = toml::to_string(&new).map_err(io::Error::other);
-        text.and_then(|text| write_atomically(path, (HEADING.to_owned() + &text).as_bytes()))
-            .map_err(|error| {
-                Note::new(
-                    path.display(),
-                    format!("cannot write the baseline: {error}"),
-                )
-            })?;
+        let new = old.updated(report, whole && is_complete(report));
+        let text = HEADING.to_owned() + &new.to_toml();
+        write_atomically(path, text.as_bytes()).map_err(|error| {
+            let message = format!("cannot write the baseline: {error}");
+            Note::new(path.display(), message)
+        })?;
         for finding in report.findings.iter_mut().filter(|finding| counts(finding)) {
             finding.status = Status::Baselined;
         }
@@ -309,4 +315,9 @@ fn is_in_scope(entry: &Entry, report: &Report) -> bool {
     let mut rows = report.rows.iter();
     entry.is_of_sweep() == (report.command != Command::Check)
         && rows.any(|row| row.arch == arch && named_unwinder(&row.unwinder) == unwinder)
+}
+
+/// Whether `report` holds all of its job.
+fn is_complete(report: &Report) -> bool {
+    report.shard.is_none() && report.exit_status() != 2
 }

@@ -3,7 +3,7 @@
 use std::{
     fs::{self, File},
     io::{self, Write},
-    path::{Path, PathBuf},
+    path::Path,
 };
 
 use anstream::{AutoStream, ColorChoice, stream::RawStream};
@@ -11,8 +11,6 @@ use winunwind_reports::{
     CaseFile, Note, Report,
     text::{self, Colour},
 };
-
-use crate::sweep::cause;
 
 const JSON_NAME: &str = "report.json";
 
@@ -186,7 +184,7 @@ pub(crate) fn complain(message: &str) -> u8 {
 }
 
 /// Reads the report in a folder, or a `report.json` that is named itself.
-fn read(path: &Path) -> Result<Report, Note> {
+pub(crate) fn read(path: &Path) -> Result<Report, Note> {
     let file = match path.is_dir() {
         true => path.join(JSON_NAME),
         false => path.to_owned(),
@@ -195,12 +193,26 @@ fn read(path: &Path) -> Result<Report, Note> {
     Report::from_json(&json).map_err(|error| Note::new(file.display(), error))
 }
 
-/// Reads and joins the reports of all the shards of a job.
-pub(crate) fn merge_folders(folders: &[PathBuf]) -> Result<Report, String> {
-    let named = |folder: &PathBuf| Ok((folder.display().to_string(), read(folder)?));
-    let parts: Result<_, Note> = folders.iter().map(named).collect();
-    let parts = parts.map_err(|note| note.to_string())?;
-    let mut whole = winunwind_reports::merge(parts).map_err(|error| error.to_string())?;
-    cause::fold_findings(&mut whole.findings);
-    Ok(whole)
+#[cfg(test)]
+mod tests {
+    use winunwind_model::Arch;
+    use winunwind_reports::Row;
+
+    use super::*;
+
+    #[test]
+    fn the_processes_of_one_run_add_to_one_report_and_replace_an_older_runs() {
+        let folder = tempfile::tempdir().unwrap();
+        let add = |family: usize, run: &str| {
+            let mut report = Report::default();
+            let row = Row::for_family("winunwind", Arch::X64, family.to_string());
+            report.rows.push(row);
+            assert!(add_to_folder(&mut report, folder.path(), run));
+        };
+        add(100, "older");
+        std::thread::scope(|scope| {
+            (0..8).for_each(|family| drop(scope.spawn(move || add(family, "this"))));
+        });
+        assert_eq!(read(folder.path()).unwrap().rows.len(), 8);
+    }
 }

@@ -10,6 +10,7 @@ use crate::{
     assess::{self, Assessment},
     case, explain,
     focus::Focus,
+    isolate,
     judge::Judge,
     machine::Machines,
     run,
@@ -68,7 +69,11 @@ pub(crate) fn judge_subject(
     let mut report = if subject.paths.is_empty() {
         crate::check::replay(file, subject, candidate, focus)
     } else {
-        follow_paths(subject, file, candidate, focus)?
+        let (subject, file) = (subject.clone(), file.to_owned());
+        let (candidate, focus) = (candidate.clone(), focus.clone());
+        let followed =
+            isolate::alone(move |answer| answer(follow_paths(&subject, &file, &candidate, &focus)));
+        followed.map_err(|crash| format!("the emulator {crash}"))??
     };
     settle_expectations(subject, &mut report.findings);
     for finding in &mut report.findings {

@@ -1,5 +1,7 @@
 //! Counts of many runs, kept cheap until they are turned into a report.
 
+use std::collections::BTreeSet;
+
 use rustc_hash::FxHashMap;
 use winunwind_model::{Arch, Feature, Region, Subject};
 use winunwind_reports::{Cell, Counts, Note, Report, Score, Totals};
@@ -109,10 +111,28 @@ impl Tally {
 /// A run that judged nothing is no pass. A shard may be empty, since the others need not be.
 pub(crate) fn require_boundaries(report: &mut Report) {
     let said_nothing = report.findings.is_empty() && report.problems.is_empty();
-    if said_nothing && report.totals.boundaries == 0 && report.shard.is_none() {
-        let message = "nothing was checked: no boundary has a register that the unwinder supports";
-        report.problems.push(Note::new("", message));
+    if !said_nothing || report.totals.boundaries > 0 || report.shard.is_some() || report.interrupted
+    {
+        return;
     }
+    let (start, link, reasons): (_, _, BTreeSet<&str>) = if report.rows.is_empty() {
+        let kinds = report.skipped.iter().map(|note| note.message.as_str());
+        (
+            "there is nothing to check: no function was found",
+            ", only ",
+            kinds.collect(),
+        )
+    } else {
+        let reasons = report.unchecked.iter().chain(report.unsupported.iter());
+        (
+            "nothing was checked",
+            ": ",
+            reasons.map(|(reason, _)| reason).collect(),
+        )
+    };
+    let link = if reasons.is_empty() { "" } else { link };
+    let message = format!("{start}{link}{}", Vec::from_iter(reasons).join("; "));
+    report.problems.push(Note::new("", message));
 }
 
 fn can_occur(arch: Arch, feature: &str, region: Region) -> bool {

@@ -125,6 +125,7 @@ impl From<Kind> for &'static str {
 /// A known fault that a case records. The case fails if the finding goes away.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
+#[non_exhaustive]
 pub struct Expectation {
     /// The finding's kind.
     pub kind: Kind,

@@ -237,6 +237,7 @@ pub struct Described {
 
 /// Read-only bytes in an image.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub struct Data {
     /// Which image they are in.
     pub image: u8,
@@ -246,8 +247,16 @@ pub struct Data {
     pub parts: Vec<Described>,
 }
 
+impl Data {
+    /// These bytes, at `rva` in an image.
+    pub fn new(image: u8, rva: u32, parts: Vec<Described>) -> Self {
+        Self { image, rva, parts }
+    }
+}
+
 /// A slot that the harness fills with a function's address, with the Thumb bit on ARM.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub struct Pointer {
     /// Which image the slot is in.
     pub image: u8,
@@ -255,6 +264,14 @@ pub struct Pointer {
     pub rva: u32,
     /// The function that it points to.
     pub target: Cow<'static, str>,
+}
+
+impl Pointer {
+    /// A slot at `rva` in an image that points to `target`.
+    pub fn new(image: u8, rva: u32, target: impl Into<Cow<'static, str>>) -> Self {
+        let target = target.into();
+        Self { image, rva, target }
+    }
 }
 
 /// One run, from a function's first instruction until it returns or reaches a `stop` label.
@@ -285,6 +302,7 @@ impl Path {
 /// A value that the harness puts in a volatile integer register whenever the path reaches an
 /// instruction: the selector of a branch, the size of an allocation, the target of a jump.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub struct Input {
     /// The function that the instruction is in.
     pub function: Cow<'static, str>,
@@ -294,6 +312,23 @@ pub struct Input {
     pub register: Register,
     /// The value.
     pub value: Value,
+}
+
+impl Input {
+    /// Sets `register` at `offset` in `function`.
+    pub fn new(
+        function: impl Into<Cow<'static, str>>,
+        offset: u32,
+        register: Register,
+        value: Value,
+    ) -> Self {
+        Self {
+            function: function.into(),
+            offset,
+            register,
+            value,
+        }
+    }
 }
 
 /// The value of an [`Input`].
@@ -309,6 +344,7 @@ pub enum Value {
 /// `handler`'s contract names below the red zone, and goes to `handler`. The path ends there at a
 /// `stop` label, or on x64 comes back by `iretq`.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub struct Interrupt {
     /// The function that the instruction is in.
     pub function: Cow<'static, str>,
@@ -316,4 +352,19 @@ pub struct Interrupt {
     pub offset: u32,
     /// The function that takes the interrupt.
     pub handler: Cow<'static, str>,
+}
+
+impl Interrupt {
+    /// Goes to `handler` at `offset` in `function`.
+    pub fn new(
+        function: impl Into<Cow<'static, str>>,
+        offset: u32,
+        handler: impl Into<Cow<'static, str>>,
+    ) -> Self {
+        Self {
+            function: function.into(),
+            offset,
+            handler: handler.into(),
+        }
+    }
 }

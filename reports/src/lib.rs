@@ -18,7 +18,7 @@ mod words;
 pub use data::{
     counts::{Bytes, Cell, Counts, Exhaustive, Row, Score, Totals},
     finding::{CaseFile, Finding, Status},
-    report::{Command, Note, Report, SCHEMA, Shard, ShardError},
+    report::{Command, Handover, Note, Report, SCHEMA, Shard, ShardError},
     viewer::{Code, Comparison, Line, Listing, Slot, Step, Verdict, Viewer},
 };
 pub use json::ReadError;

@@ -1,8 +1,8 @@
 //! Joining the shards of one job.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
-use crate::{Report, Shard};
+use crate::{Report, Shard, data::finding::stable_hash};
 
 /// Why reports are not the shards of one job.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -57,20 +57,13 @@ fn missing(first: &[Shard], count: usize) -> String {
     }
 }
 
-/// Joins all the shards of one job into the report that it would have given unsharded. Each
-/// comes with a name for errors to use.
+/// Adds up all the shards of one job. Each comes with a name for errors to use. The sum keeps
+/// their [`handover`](Report::handover), which `harness merge` then settles.
 pub fn merge(parts: Vec<(String, Report)>) -> Result<Report, MergeError> {
     check_complete(&parts)?;
     let mut reports = parts.into_iter().map(|(_, report)| report);
     let mut whole = reports.next().ok_or(MergeError::Empty)?;
-    // An entry of the baseline is stale only if no shard met it.
-    let mut stale: BTreeSet<String> = whole.stale_baseline.drain(..).collect();
-    for mut report in reports {
-        let theirs: BTreeSet<String> = report.stale_baseline.drain(..).collect();
-        stale.retain(|entry| theirs.contains(entry));
-        whole.absorb(report);
-    }
-    whole.stale_baseline = stale.into_iter().collect();
+    reports.for_each(|report| whole.absorb(report));
     whole.shard = None;
     whole.tidy();
     Ok(whole)
@@ -108,12 +101,16 @@ fn check_same_job(first: &(String, Report), other: &(String, Report)) -> Result<
     let identity = |report: &Report| {
         let count = report.shard.map_or(0, |shard| shard.count);
         let seed = report.seed.map_or("none".into(), |seed| seed.to_string());
+        let handover = report.handover.clone().unwrap_or_default();
+        let baseline = format!("{:016x}", stable_hash(&handover.baseline));
         [
             ("command", report.command.to_string()),
             ("release", report.version.clone()),
             ("number of shards", count.to_string()),
             ("seed", seed),
             ("job", format!("{:?}", report.job)),
+            ("hash of the checked code", handover.inputs),
+            ("baseline's hash", baseline),
         ]
     };
     let mut pairs = identity(&first.1).into_iter().zip(identity(&other.1));

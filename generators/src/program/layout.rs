@@ -71,7 +71,7 @@ impl Layout {
     pub fn data(&mut self, piece: Piece, parts: Vec<Described>) -> u32 {
         let rva = self.reserve(piece, &parts);
         let image = self.function(piece).image;
-        self.subject.data.push(Data { image, rva, parts });
+        self.subject.data.push(Data::new(image, rva, parts));
         rva
     }
 

@@ -203,6 +203,7 @@ impl Program {
         let mut label = Label::of(self.region);
         label.handler = self.handler;
         let lines = &mut self.drafts[self.current.0].lines;
+        // Decoys stay this short; any other piece would otherwise grow several times.
         if lines.len() == 2 {
             lines.reserve(30);
         }
@@ -240,11 +241,8 @@ impl Program {
     /// The mark of a slot in the current image that holds the address of `target`.
     pub fn pointer_to(&mut self, target: Piece) -> Mark {
         let rva = self.code_start(self.image);
-        let pointer = winunwind_model::Pointer {
-            image: self.image,
-            rva,
-            target: self.function(target).name.clone(),
-        };
+        let name = self.function(target).name.clone();
+        let pointer = winunwind_model::Pointer::new(self.image, rva, name);
         self.subject.pointers.push(pointer);
         self.mark_at(Place::Rva(rva))
     }

@@ -84,20 +84,13 @@ impl Steering {
                 }
                 Control::Constant(register, value) => (*register, value.clone()),
                 Control::Interrupt(handler) => {
-                    path.interrupts.extend(on.then(|| Interrupt {
-                        function,
-                        offset,
-                        handler: name(*handler),
-                    }));
+                    path.interrupts
+                        .extend(on.then(|| Interrupt::new(function, offset, name(*handler))));
                     continue;
                 }
             };
-            path.inputs.push(Input {
-                function,
-                offset,
-                register,
-                value,
-            });
+            path.inputs
+                .push(Input::new(function, offset, register, value));
         }
         path
     }

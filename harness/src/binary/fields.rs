@@ -12,7 +12,7 @@ pub(super) fn put(bytes: &mut [u8], at: u32, value: &[u8]) -> Option<()> {
     Some(())
 }
 
-pub(super) fn word(bytes: &[u8], at: u32) -> Option<u32> {
+pub(crate) fn word(bytes: &[u8], at: u32) -> Option<u32> {
     get(bytes, at).map(u32::from_le_bytes)
 }
 
@@ -33,16 +33,23 @@ pub(super) fn put_pointer(bytes: &mut [u8], at: u32, arch: Arch, address: u64) -
     put(bytes, at, &address.to_le_bytes()[..arch.pointer_size()])
 }
 
-/// Adds to the constant that a Thumb `movw` and the `movt` after it load.
-pub(super) fn add_to_thumb_constant(bytes: &mut [u8], at: u32, amount: u64) -> Option<()> {
-    // The sixteen bits lie in four pieces: imm4, i, imm3 and imm8.
-    let gather =
-        |w: u32| (w & 0xF) << 12 | (w >> 10 & 1) << 11 | (w >> 28 & 7) << 8 | w >> 16 & 0xFF;
+/// The sixteen bits that a Thumb `movw` or `movt` loads. They lie in imm4, i, imm3 and imm8.
+fn thumb_half(bytes: &[u8], at: u32) -> Option<u32> {
+    let w = word(bytes, at)?;
+    Some((w & 0xF) << 12 | (w >> 10 & 1) << 11 | (w >> 28 & 7) << 8 | w >> 16 & 0xFF)
+}
+
+pub(crate) fn set_thumb_half(bytes: &mut [u8], at: u32, half: u16) -> Option<()> {
     let scatter =
         |n: u32| n >> 12 & 0xF | (n >> 11 & 1) << 10 | (n >> 8 & 7) << 28 | (n & 0xFF) << 16;
+    change_word(bytes, at, |w| w & !scatter(0xFFFF) | scatter(half.into()))
+}
+
+/// Adds to the constant that a Thumb `movw` and the `movt` after it load.
+pub(crate) fn add_to_thumb_constant(bytes: &mut [u8], at: u32, amount: u64) -> Option<()> {
     let second = at.checked_add(4)?;
-    let old = gather(word(bytes, at)?) | gather(word(bytes, second)?) << 16;
+    let old = thumb_half(bytes, at)? | thumb_half(bytes, second)? << 16;
     let new = old.wrapping_add(amount as u32);
-    change_word(bytes, at, |w| w & !scatter(0xFFFF) | scatter(new))?;
-    change_word(bytes, second, |w| w & !scatter(0xFFFF) | scatter(new >> 16))
+    set_thumb_half(bytes, at, new as u16)?;
+    set_thumb_half(bytes, second, (new >> 16) as u16)
 }

@@ -6,7 +6,7 @@
 mod archive;
 mod case;
 mod coff;
-mod fields;
+pub(crate) mod fields;
 mod files;
 mod identify;
 mod limits;

@@ -116,19 +116,23 @@ impl Module {
         );
     }
 
+    pub fn image(&self) -> &Image {
+        &self.process.images[self.image]
+    }
+
     /// The address of RVA 0.
     pub fn base(&self) -> u64 {
-        self.process.images[self.image].base
+        self.image().base
     }
 
     /// The image as it is mapped.
     pub fn bytes(&self) -> &[u8] {
-        &self.process.images[self.image].bytes
+        &self.image().bytes
     }
 
     /// Where the function table lies.
     pub fn table(&self) -> Range<u32> {
-        self.process.images[self.image].table.clone()
+        self.image().table.clone()
     }
 
     pub fn is_executable(&self, rva: u32) -> bool {

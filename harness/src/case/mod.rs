@@ -27,13 +27,16 @@ pub(crate) fn locate(path: &Path) -> PathBuf {
     found.unwrap_or_else(|| path.to_owned())
 }
 
-/// The error does not name the file.
+/// Reads a case or a baseline. The error does not name the file.
 pub(crate) fn read_text(path: &Path) -> Result<String, String> {
     let mut bytes = Vec::new();
     let read =
         File::open(path).and_then(|file| file.take(LARGEST_FILE + 1).read_to_end(&mut bytes));
     if read.map_err(|error| format!("cannot be read: {error}"))? as u64 > LARGEST_FILE {
-        return Err(format!("a case may be at most {} MiB", LARGEST_FILE >> 20));
+        return Err(format!(
+            "it is larger than the limit of {} MiB",
+            LARGEST_FILE >> 20
+        ));
     }
     text::decode(&bytes).map_err(|error| error.to_string())
 }

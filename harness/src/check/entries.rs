@@ -4,13 +4,13 @@ use std::ops::Range;
 
 use crate::{
     binary::Module,
-    unwinders::builtin::{table, with_native},
+    unwinders::builtin::{self, table, with_native},
 };
 
 /// The code under each entry that can be read.
 pub(super) fn entries(module: &Module) -> Vec<Range<u32>> {
     with_native!(module.arch, A => {
-        let table = table::<A>(&module.process.images[module.image]);
+        let table = table::<A>(module.image());
         let entries = table.raw_entries().filter_map(|raw| table.resolve(raw).ok());
         entries.map(|entry| entry.begin..entry.end).collect()
     })
@@ -18,8 +18,6 @@ pub(super) fn entries(module: &Module) -> Vec<Range<u32>> {
 
 /// The code under the entry that covers `rva`.
 pub(super) fn entry_at(module: &Module, rva: u32) -> Option<Range<u32>> {
-    with_native!(module.arch, A => {
-        let entry = table::<A>(&module.process.images[module.image]).lookup(rva).ok()??;
-        Some(entry.begin..entry.end)
-    })
+    let entry = builtin::entry_at(module.arch, module.image(), rva).ok()??;
+    Some(entry.begin..entry.end)
 }

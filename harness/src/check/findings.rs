@@ -39,7 +39,7 @@ impl Context<'_> {
         finding.message.clone_from(&found.message);
         finding.boundaries = found.spoiled.len() as u64;
         if found.kind == Kind::UnrecognisedEpilog {
-            let image = &module.process.images[module.image];
+            let image = module.image();
             let why = explain::why_unrecognised(module.arch, image, found.function, found.rva);
             finding.notes.extend(why);
         }

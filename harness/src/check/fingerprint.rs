@@ -14,7 +14,7 @@ pub(super) fn fingerprint(module: &Module, start: u32) -> String {
     let entry = entry_at(module, start).filter(|entry| entry.start == start);
     let length = entry.map(|entry| entry.len() as u32);
     let code = start..start.saturating_add(length.unwrap_or(MOST_BYTES).min(MOST_BYTES));
-    let image = &module.process.images[module.image];
+    let image = module.image();
     let lines =
         Disassembler::new(module.arch).run(image, code, &BTreeSet::new(), &|_| String::new());
     let mut shape = length.unwrap_or(0).to_string();

@@ -1,14 +1,16 @@
 //! Turns each file into pieces of work.
 
-use std::path::Path;
+use std::{
+    hash::{Hash, Hasher},
+    path::Path,
+};
 
 use winunwind_model::Subject;
 use winunwind_reports::Note;
 
-use super::isolate;
 use crate::{
     binary::{self, Input, Loaded, Module, Reason},
-    case,
+    case, isolate,
 };
 
 pub(super) enum Work {
@@ -17,6 +19,23 @@ pub(super) enum Work {
     /// Something of another kind, that the user did not name.
     Skipped(Note),
     Refused(Note),
+}
+
+impl Work {
+    pub(super) fn has_code(&self) -> bool {
+        matches!(self, Work::Module(_) | Work::Case(..))
+    }
+
+    /// Takes in all that decides how its code is cut into units.
+    pub(super) fn hash_code(&self, hasher: &mut impl Hasher) {
+        match self {
+            Work::Module(module) => {
+                (&module.name, module.bytes(), &module.entry_points).hash(hasher)
+            }
+            Work::Case(name, subject) => (name, winunwind_model::case::write(subject)).hash(hasher),
+            Work::Skipped(_) | Work::Refused(_) => {}
+        }
+    }
 }
 
 pub(super) fn work_in(input: Input) -> Vec<Work> {

@@ -173,9 +173,5 @@ fn data(rva: u32, bytes: &[u8]) -> Option<Data> {
         bytes: bytes.to_vec(),
         ..Described::default()
     };
-    (!bytes.is_empty()).then(|| Data {
-        image: 0,
-        rva,
-        parts: vec![part],
-    })
+    (!bytes.is_empty()).then(|| Data::new(0, rva, vec![part]))
 }

@@ -8,7 +8,6 @@ mod entries;
 mod findings;
 mod fingerprint;
 mod inputs;
-mod isolate;
 mod jit;
 mod module;
 mod pattern;
@@ -17,28 +16,28 @@ mod shortlist;
 
 use std::{
     collections::BTreeSet,
+    hash::Hasher,
     path::PathBuf,
     sync::{Arc, Mutex, PoisonError},
     time::Instant,
 };
 
+use rustc_hash::FxHasher;
 use winunwind_model::{Kind, Subject};
 use winunwind_reports::{CaseFile, Command, Finding, Note, Report, Shard, Status, shell_quote};
 
 pub use self::jit::{Jit, JitUnwind};
-pub(crate) use self::{
-    convention::Convention, isolate::without_output, pattern::Pattern, replay::replay,
-};
+pub(crate) use self::{convention::Convention, pattern::Pattern, replay::replay};
 use self::{inputs::Work, shortlist::Shortlist};
 use crate::{
     Candidate,
     baseline::Baseline,
     binary::{self, Module},
     focus::Focus,
-    interrupt,
+    interrupt, isolate,
     progress::Progress,
     replay::{judge_subject, settle_expectations},
-    threads,
+    tally, threads,
 };
 
 /// What to check, and how.
@@ -77,9 +76,9 @@ impl Default for Settings {
 }
 
 impl Settings {
-    /// Whether a run takes in every function of its files.
+    /// Whether the job, over all its shards, takes in every function of its files.
     pub fn is_whole(&self) -> bool {
-        self.shard.is_none() && self.functions.is_empty()
+        self.functions.is_empty()
     }
 
     /// The flags that decide what is found in a function, but for the unwinder.
@@ -91,11 +90,6 @@ impl Settings {
             .into_iter()
             .chain(conventions)
             .collect()
-    }
-
-    /// What is done once in a job falls to its first shard.
-    fn is_first_shard(&self) -> bool {
-        self.shard.is_none_or(|shard| shard.index == 1)
     }
 
     fn is_known(&self, finding: &Finding) -> bool {
@@ -141,13 +135,22 @@ impl Run {
         matching.inspect(|pattern| self.note_match(pattern)).count() > 0 || patterns.is_empty()
     }
 
+    fn selects_in(&self, subject: &Subject) -> bool {
+        let names = || subject.functions.iter().map(|function| &function.name);
+        self.selects(|pattern| names().any(|name| pattern.matches_name(name)))
+    }
+
     /// `number` counts the run's pieces of work, and spreads small ones over the shards.
     fn perform(self: &Arc<Self>, number: u64, work: Work) -> Report {
         let mut report = Report::new(Command::Check);
         match work {
-            Work::Module(module) => report = self.check_module(number, *module),
+            Work::Module(module) => report = self.check_module(Some(number), *module),
+            // A case goes to one shard whole, since its expected findings are held against all of it.
+            Work::Case(_, subject) if self.settings.shard.is_some_and(|it| !it.holds(number)) => {
+                self.selects_in(&subject);
+            }
             Work::Case(name, subject) if subject.paths.is_empty() => {
-                report = self.explore_subject(number, &name, &subject);
+                report = self.explore_subject(&name, &subject);
                 if self.settings.is_whole() {
                     settle_expectations(&subject, &mut report.findings);
                     report
@@ -156,41 +159,34 @@ impl Run {
                         .for_each(|it| it.file.clone_from(&name));
                 }
             }
-            Work::Case(name, subject) => report = self.follow_paths(number, &name, &subject),
+            Work::Case(name, subject) => report = self.follow_paths(&name, &subject),
             Work::Skipped(note) => report.skipped.push(note),
             Work::Refused(note) => report.problems.push(note),
         }
         report
     }
 
-    fn check_module(self: &Arc<Self>, number: u64, module: Module) -> Report {
+    fn check_module(self: &Arc<Self>, number: Option<u64>, module: Module) -> Report {
         let (run, name) = (self.clone(), module.name.clone());
         let checked = isolate::alone(move |answer| module::check(&run, number, module, answer));
         checked.unwrap_or_else(|crash| problem(&name, format!("its check {crash}")))
     }
 
-    fn explore_subject(self: &Arc<Self>, number: u64, name: &str, subject: &Subject) -> Report {
+    fn explore_subject(self: &Arc<Self>, name: &str, subject: &Subject) -> Report {
         let modules = binary::modules_of(name, subject).into_iter();
-        sum(modules.map(|module| self.check_module(number, module)))
+        sum(modules.map(|module| self.check_module(None, module)))
     }
 
     /// A case that gives its paths says which can happen, so it is not explored.
-    fn follow_paths(self: &Arc<Self>, number: u64, name: &str, subject: &Subject) -> Report {
+    fn follow_paths(self: &Arc<Self>, name: &str, subject: &Subject) -> Report {
         let settings = &self.settings;
-        let mut names = subject.functions.iter().map(|function| &function.name);
-        let is_named = names.any(|name| self.selects(|pattern| pattern.matches_name(name)));
-        if !is_named || !settings.shard.is_none_or(|shard| shard.holds(number)) {
+        if !self.selects_in(subject) {
             return Report::new(Command::Check);
         }
         sum(settings.candidates.iter().map(|candidate| {
             let mut case = CaseFile::new(name, winunwind_model::case::write(subject));
             case.arguments = [candidate.arguments(), settings.focus.arguments()].concat();
-            let (file, subject) = (name.to_owned(), subject.clone());
-            let (candidate, focus) = (candidate.clone(), settings.focus.clone());
-            let judged = isolate::alone(move |answer| {
-                answer(judge_subject(&subject, &file, &candidate, &focus));
-            });
-            match judged.unwrap_or_else(|crash| Err(format!("the emulator {crash}"))) {
+            match judge_subject(subject, name, candidate, &settings.focus) {
                 Ok(mut report) => {
                     report.viewers.clear();
                     report.coverage.clear();
@@ -218,8 +214,7 @@ impl Run {
         report.tidy();
         self.note_nothing_checked(&mut report);
         if let Some(baseline) = &settings.baseline {
-            let whole = settings.is_whole() && report.exit_status() != 2;
-            baseline.apply(&mut report, whole);
+            baseline.apply(&mut report, settings.is_whole());
             report.tidy();
         }
         report.seconds = started.elapsed().as_secs_f64();
@@ -246,16 +241,7 @@ impl Run {
                 report.problems.push(Note::new("", message));
             }
         }
-        let is_empty = report.rows.is_empty() && report.findings.is_empty();
-        if is_empty && report.problems.is_empty() && settings.shard.is_none() {
-            let kinds = report.skipped.iter().map(|note| note.message.as_str());
-            let kinds: BTreeSet<&str> = kinds.collect();
-            let mut message = "there is nothing to check: no function was found".to_owned();
-            if !kinds.is_empty() {
-                message += &format!(", only {}", Vec::from_iter(kinds).join("; "));
-            }
-            report.problems.push(Note::new("", message));
-        }
+        tally::require_boundaries(report);
     }
 }
 
@@ -287,17 +273,33 @@ pub(crate) fn check_paths(paths: &[PathBuf], settings: Settings) -> Report {
     let inputs = inputs
         .into_iter()
         .inspect(|_| progress.iter().for_each(|bar| bar.advance(1)));
-    let queue = Mutex::new((0..).zip(inputs.flat_map(inputs::work_in)));
+    // Shards are disjoint only if they number the same code alike, so they hash it.
+    let (mut number, mut hasher) = (0, FxHasher::default());
+    let numbered = inputs.flat_map(inputs::work_in).map(|work| {
+        if run.settings.shard.is_some() {
+            work.hash_code(&mut hasher);
+        }
+        number += u64::from(work.has_code());
+        (number, work)
+    });
+    let queue = Mutex::new(numbered);
     let parts = threads::on_each(run.settings.jobs, || {
         let work = std::iter::from_fn(|| threads::take(&queue));
         let work = work.take_while(|_| !interrupt::requested());
         sum(work.map(|(number, work)| run.perform(number, work)))
     });
-    run.finish(sum(parts), started)
+    drop(queue);
+    let mut report = sum(parts);
+    if run.settings.shard.is_some() {
+        let handover = report.handover.get_or_insert_default();
+        handover.inputs = format!("{:016x}", hasher.finish());
+        handover.is_whole = run.settings.is_whole();
+    }
+    run.finish(report, started)
 }
 
 /// Explores a valid subject, whether or not it has paths.
 pub(crate) fn check_subject(name: &str, subject: &Subject, settings: Settings) -> Report {
     let (started, run) = (Instant::now(), Run::new(settings));
-    run.finish(run.explore_subject(0, name, subject), started)
+    run.finish(run.explore_subject(name, subject), started)
 }

@@ -5,17 +5,13 @@ use std::{cmp::Reverse, thread};
 use winunwind_model::Kind;
 use winunwind_reports::{Bytes, Command, Finding, Note, Report, Row};
 
-use super::{
-    Run,
-    findings::Context,
-    isolate::{Crash, Pool, Worker},
-    lock,
-};
+use super::{Run, findings::Context, lock};
 use crate::{
     Candidate,
     binary::Module,
     explore::{Explorer, Options, Outcome, Survey, Unit},
     interrupt,
+    isolate::{Crash, Pool, Worker},
     lint::{self, Breach},
     progress::Progress,
     unwinders::Walker,
@@ -24,8 +20,9 @@ use crate::{
 /// A module with less code than this is not worth starting more emulators for.
 const BYTES_PER_THREAD: u64 = 16 << 10;
 
-/// Gives the report to `answer`, and does not return if the emulator crashed on the way.
-pub(super) fn check(run: &Run, number: u64, mut module: Module, answer: &dyn Fn(Report)) {
+/// Gives the report to `answer`, and does not return if the emulator crashed on the way. With a
+/// `number`, its units are dealt out to the shards from there.
+pub(super) fn check(run: &Run, number: Option<u64>, mut module: Module, answer: &dyn Fn(Report)) {
     let settings = &run.settings;
     for convention in &settings.conventions {
         if convention.apply(&mut module) {
@@ -36,13 +33,13 @@ pub(super) fn check(run: &Run, number: u64, mut module: Module, answer: &dyn Fn(
     let selects = |start| run.selects(|pattern| pattern.matches(&module, start));
     let mut units: Vec<&Unit> = survey.units().iter().collect();
     units.retain(|unit| unit.starts().filter(|&start| selects(start)).count() > 0);
-    let mut places = number..;
-    units.retain(|_| {
-        places
-            .next()
-            .zip(settings.shard)
-            .is_none_or(|(n, shard)| shard.holds(n))
-    });
+    let shard = settings.shard.zip(number);
+    if let Some((shard, mut place)) = shard {
+        units.retain(|_| {
+            place += 1;
+            shard.holds(place)
+        });
+    }
     units.sort_by_key(|unit| Reverse(unit.size()));
     let mut breaches = lint::check_table(&module);
     breaches.retain(|breach| selects(breach.rva));
@@ -62,6 +59,7 @@ pub(super) fn check(run: &Run, number: u64, mut module: Module, answer: &dyn Fn(
         }),
         units,
         breaches,
+        reports_breaches: shard.is_none_or(|(shard, _)| shard.index == 1),
     };
     let size: u64 = job.units.iter().map(|unit| unit.size()).sum();
     let threads = settings.jobs.min((size / BYTES_PER_THREAD) as usize);
@@ -81,6 +79,8 @@ struct Job<'a> {
     units: Vec<&'a Unit>,
     /// In address order.
     breaches: Vec<Breach>,
+    /// Of shards that share a module, only the first does.
+    reports_breaches: bool,
     progress: Option<Progress>,
 }
 
@@ -136,7 +136,7 @@ impl<'a> Job<'a> {
     }
 
     fn conclude(&self, results: Vec<Result<Done, Crash>>) -> Report {
-        let Context { run, module, .. } = self.context;
+        let module = self.context.module;
         let mut report = Report::new(Command::Check);
         let row = |it: &Candidate| Row::for_file(it.name(), module.arch, &module.name);
         let mut rows: Vec<Row> = self.candidates().iter().map(row).collect();
@@ -155,7 +155,7 @@ impl<'a> Job<'a> {
             report.rows = rows;
         }
         // Another unwinder is not to blame for the table.
-        if run.settings.is_first_shard() && self.candidates().iter().any(Candidate::is_own) {
+        if self.reports_breaches && self.candidates().iter().any(Candidate::is_own) {
             let findings = self
                 .breaches
                 .iter()

@@ -3,12 +3,13 @@
 use winunwind_model::Subject;
 use winunwind_reports::{Command, Report, Viewer};
 
-use super::{Settings, check_subject, isolate};
+use super::{Settings, check_subject};
 use crate::{
     Candidate, binary,
     explain::Sheet,
     explore::{Explorer, Options, Survey},
     focus::Focus,
+    isolate,
     judge::Judge,
 };
 

@@ -6,7 +6,7 @@ use super::flags::{JudgeFlags, KnownFlags, OutputFlags, WorkFlags};
 use crate::{
     baseline::Baseline,
     check::{self, Convention, Pattern, Settings},
-    interrupt,
+    interrupt, isolate,
 };
 
 /// Check that the unwind data of your binaries matches their code, at every instruction
@@ -64,11 +64,10 @@ impl Arguments {
         };
         let (is_whole, repeat) = (settings.is_whole(), self.repeat(&settings));
         interrupt::listen();
-        let mut report = check::without_output(|| check::check_paths(&self.paths, settings));
+        let mut report = isolate::without_output(|| check::check_paths(&self.paths, settings));
         report.min_coverage = self.min_coverage;
         (report.job, report.repeat) = (repeat.clone(), repeat);
         if let Some(path) = &self.known.write_baseline {
-            let is_whole = is_whole && report.exit_status() != 2;
             let written = Baseline::write(path, &mut report, is_whole);
             report.problems.extend(written.err());
         }

@@ -61,7 +61,11 @@ impl Arguments {
         };
         interrupt::listen();
         let summary = if self.out == Path::new("-") {
-            contents.write(io::stdout().lock())?
+            let mut out = Pipe::new(io::stdout().lock());
+            match contents.write(&mut out) {
+                Err(_) if out.is_closed => return Ok(0),
+                written => written?,
+            }
         } else {
             contents.write_file(&self.out)?
         };
@@ -73,6 +77,35 @@ impl Arguments {
             eprintln!("Left out {count}: {reason}");
         }
         Ok(0)
+    }
+}
+
+/// Notes when its reader has had enough, as `head` does, which is no error.
+struct Pipe<W> {
+    out: W,
+    is_closed: bool,
+}
+
+impl<W> Pipe<W> {
+    fn new(out: W) -> Self {
+        let is_closed = false;
+        Self { out, is_closed }
+    }
+
+    fn note<T>(&mut self, outcome: io::Result<T>) -> io::Result<T> {
+        outcome.inspect_err(|error| self.is_closed |= error.kind() == io::ErrorKind::BrokenPipe)
+    }
+}
+
+impl<W: Write> Write for Pipe<W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let outcome = self.out.write(bytes);
+        self.note(outcome)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        let outcome = self.out.flush();
+        self.note(outcome)
     }
 }
 

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::flags::OutputFlags;
-use crate::output;
+use crate::merge;
 
 /// Join the reports of the shards of one sweep or check
 #[derive(clap::Args)]
@@ -20,6 +20,6 @@ pub(super) struct Arguments {
 
 impl Arguments {
     pub(super) fn run(self) -> Result<u8, String> {
-        Ok(self.output.finish(output::merge_folders(&self.folders)?))
+        Ok(self.output.finish(merge::folders(&self.folders)?))
     }
 }

@@ -6,6 +6,7 @@ use winunwind_reports::{Command, Report};
 
 use super::flags::{JudgeFlags, OutputFlags};
 use crate::{
+    isolate,
     output::{self, Format},
     replay::replay_with,
     tally,
@@ -36,7 +37,7 @@ impl Arguments {
         let mut report = Report::new(Command::Replay);
         for candidate in self.judge.candidates()? {
             let replay = || replay_with(&self.case, &candidate, &focus);
-            report.add(crate::check::without_output(replay));
+            report.add(isolate::without_output(replay));
         }
         tally::require_boundaries(&mut report);
         Ok(match &self.at {

@@ -45,8 +45,7 @@ impl Arguments {
         interrupt::listen();
         let mut report = sweep.run();
         if let Some(path) = &self.known.write_baseline {
-            let whole = sweep.is_whole() && report.exit_status() != 2;
-            let written = Baseline::write(path, &mut report, whole);
+            let written = Baseline::write(path, &mut report, sweep.is_whole());
             report.problems.extend(written.err());
         }
         if self.output.report.is_some() {

@@ -75,7 +75,9 @@ impl Disassembler {
             }
             if rva == first {
                 let size = room_at(rva).filter(|&room| room <= self.longest());
-                let size = size.unwrap_or(self.shortest()).min(bytes.len() as u32);
+                let size = size
+                    .unwrap_or(self.arch.instruction_alignment())
+                    .min(bytes.len() as u32);
                 lines.push(Disassembled {
                     rva,
                     size,
@@ -85,14 +87,6 @@ impl Disassembler {
             }
         }
         lines
-    }
-
-    fn shortest(&self) -> u32 {
-        match self.arch {
-            Arch::X64 => 1,
-            Arch::Arm64 => 4,
-            Arch::Arm => 2,
-        }
     }
 
     fn longest(&self) -> u32 {

@@ -48,11 +48,6 @@ fn hex_value(value: impl Into<u128>, size: usize) -> String {
     format!("{:#0width$x}", value.into(), width = 2 + 2 * size)
 }
 
-fn hex_bytes(bytes: &[u8]) -> String {
-    let pairs: Vec<String> = bytes.iter().map(|byte| format!("{byte:02x}")).collect();
-    pairs.join(" ")
-}
-
 /// `text` with those of its names and numbers replaced that `replacement` has something for.
 fn replace_words(text: &str, replacement: impl Fn(&str) -> Option<String>) -> String {
     let ends_word = |c: char| !c.is_alphanumeric() && c != '_';

@@ -6,9 +6,8 @@ use winunwind_model::{Arch, Register};
 use winunwind_reports::Slot;
 
 use super::{evidence::Evidence, hex_value};
+use crate::frames::X64_HOME_AREA;
 
-/// x64's home area, where a function may save registers above its return address.
-const HOME_AREA: u64 = 32;
 /// How far above its frame's base an x64 frame register may point.
 const FRAME_OFFSET: u64 = 240;
 
@@ -65,7 +64,7 @@ impl Picture<'_> {
     fn add_saves(&mut self) {
         let evidence = self.evidence;
         let arch = evidence.arch();
-        let home = if arch == Arch::X64 { HOME_AREA } else { 0 };
+        let home = if arch == Arch::X64 { X64_HOME_AREA } else { 0 };
         let floor = evidence.live().sp.saturating_sub(arch.red_zone());
         let frame = floor..evidence.expected.sp.saturating_add(home);
         for address in written(evidence) {

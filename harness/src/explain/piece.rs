@@ -5,12 +5,11 @@ use std::{
     ops::Range,
 };
 
-use winunwind_model::{Arch, Function, Region};
+use winunwind_model::{Arch, Function, Region, hex};
 use winunwind_reports::{Line, Listing, Step, Verdict};
 
 use super::{
     disassemble::{Disassembled, Disassembler},
-    hex_bytes,
     table::Description,
 };
 use crate::Image;
@@ -149,7 +148,7 @@ impl Piece {
             .filter(|t| !t.is_empty());
         let mut line = Line::default();
         line.offset = rva - self.rva;
-        line.bytes = hex_bytes(&self.image.bytes()[rva as usize..][..size as usize]);
+        line.bytes = hex::encode(&self.image.bytes()[rva as usize..][..size as usize]);
         line.text = text.or(written).unwrap_or_else(|| "(not decoded)".into());
         line.region = stated.and_then(|(_, region)| *region);
         line.codes = self.table.codes_for(rva, rva + size);

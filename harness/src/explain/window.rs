@@ -8,9 +8,8 @@ use winunwind_reports::{Verdict, Viewer};
 use super::{
     piece::{Piece, Visit},
     sheet::Sheet,
-    table::entry_at,
 };
-use crate::{Process, judge::Judge, trace::Trace};
+use crate::{Process, judge::Judge, trace::Trace, unwinders::builtin::entry_at};
 
 /// In bytes: a function this short is listed whole, a gap this short is filled, and this much is
 /// listed from the start of a function and from the finding on.

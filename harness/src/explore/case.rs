@@ -19,7 +19,12 @@ use super::{
     pieces::Piece,
     survey::{merge_ranges, pointer_at},
 };
-use crate::{binary::Module, explain::Disassembler, process::Layout, random::Random};
+use crate::{
+    binary::{Module, fields},
+    explain::Disassembler,
+    process::Layout,
+    random::Random,
+};
 
 /// Bytes of data go on lines of this many.
 const DATA_LINE: usize = 16;
@@ -148,7 +153,7 @@ impl Cut<'_, '_> {
                 meaning: meaning.to_owned(),
             };
         }
-        let image = &self.module.process.images[self.module.image];
+        let image = self.module.image();
         let all = self.bytes(range.clone());
         let target = |rva| format!("{rva:#x}");
         for line in self
@@ -173,14 +178,9 @@ impl Cut<'_, '_> {
 
     /// Images lie at multiples of 64 KiB, so of Thumb's `movw` and `movt` only the second changes.
     fn move_high_half(&self, half: u16, movt: &mut [u8]) {
-        let image = &self.module.process.images[self.module.image];
         let address = u64::from(half) << 16;
-        if let ([first, second], true) = (movt.as_chunks_mut().0, image.contains(address)) {
-            let half = (address.wrapping_add(self.shift) >> 16) as u16;
-            let high_bits = half >> 12 | (half >> 11 & 1) << 10;
-            let low_bits = (half >> 8 & 7) << 12 | half & 0xFF;
-            *first = (u16::from_le_bytes(*first) & 0xFBF0 | high_bits).to_le_bytes();
-            *second = (u16::from_le_bytes(*second) & 0x8F00 | low_bits).to_le_bytes();
+        if self.module.image().contains(address) {
+            fields::set_thumb_half(movt, 0, (address.wrapping_add(self.shift) >> 16) as u16);
         }
     }
 
@@ -236,11 +236,10 @@ impl Cut<'_, '_> {
     }
 
     fn pointers(&self) -> Vec<Pointer> {
-        let pointers = self.slots.iter().map(|&(rva, stub)| Pointer {
-            image: 0,
-            rva,
-            target: self.functions[&stub].name.clone(),
-        });
+        let pointers = self
+            .slots
+            .iter()
+            .map(|&(rva, stub)| Pointer::new(0, rva, self.functions[&stub].name.clone()));
         pointers.collect()
     }
 
@@ -262,10 +261,9 @@ impl Cut<'_, '_> {
             bytes: bytes.to_vec(),
             meaning: "".into(),
         };
-        let data = outside.into_iter().map(|range| Data {
-            image: 0,
-            rva: range.start,
-            parts: self.bytes(range).chunks(DATA_LINE).map(line).collect(),
+        let data = outside.into_iter().map(|range| {
+            let bytes = self.bytes(range.clone());
+            Data::new(0, range.start, bytes.chunks(DATA_LINE).map(line).collect())
         });
         data.collect()
     }

@@ -42,7 +42,7 @@ pub(super) struct Pieces(Vec<Piece>);
 
 impl Pieces {
     pub fn of(module: &Module) -> Self {
-        let image = &module.process.images[module.image];
+        let image = module.image();
         let mut entries: Vec<(Range<u32>, Entry)> = with_native!(module.arch, A => {
             let table = table::<A>(image);
             let resolved = table.raw_entries().filter_map(|raw| {

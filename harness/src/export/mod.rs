@@ -14,11 +14,13 @@ use winunwind_model::{Arch, RegisterSet, Severity, Subject, vector::header};
 use winunwind_reports::Counts;
 
 use crate::{
-    binary, case,
+    Candidate, binary, case,
     explore::{Explorer, Options, Survey},
-    interrupt,
+    focus::Focus,
+    interrupt, isolate,
     machine::Machines,
     progress::Progress,
+    replay::judge_subject,
     run,
     sweep::source::{self, Amount, Selection},
     trace::Trace,
@@ -93,6 +95,8 @@ impl<W: Write> Exporter<W> {
             let reason = "a case that records a fault of its own code or table";
             self.summary.left_out.add(reason, 1);
             Ok(())
+        } else if let Some(problem) = problem_of(&name, &subject) {
+            Err(format!("{name}: {problem}"))
         } else if subject.paths.is_empty() {
             self.add_explored(&name, &subject)
         } else {
@@ -162,4 +166,13 @@ impl<W: Write> Exporter<W> {
 
 fn unwritable(error: std::io::Error) -> String {
     format!("the vectors cannot be written: {error}")
+}
+
+/// What keeps a case from running. It is tried as `replay` does, where a crash costs nothing.
+fn problem_of(name: &str, subject: &Subject) -> Option<String> {
+    let judge = || judge_subject(subject, name, &Candidate::winunwind(), &Focus::default());
+    match isolate::without_output(judge) {
+        Ok(report) => report.problems.into_iter().next().map(|it| it.message),
+        Err(problem) => Some(problem),
+    }
 }

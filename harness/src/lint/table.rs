@@ -11,7 +11,7 @@ pub(super) fn check<A: winunwind::Arch>(
     check_entry: fn(&mut Linter<'_>, Entry),
 ) {
     let module = linter.module;
-    let bytes = module.process.images[module.image].table();
+    let bytes = module.image().table();
     let table = Table::<A>::new(module.base(), bytes, linter.image);
     let code_mask = !(module.arch.thumb_bit() as u32);
     // An incremental link leaves room for later entries, as zeros.

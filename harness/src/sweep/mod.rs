@@ -169,6 +169,9 @@ impl Sweep {
         });
         report.job.clone_from(&report.repeat);
         (report.seed, report.shard) = (Some(self.selection.seed), self.shard);
+        if self.shard.is_some() {
+            report.handover.get_or_insert_default().is_whole = self.is_whole();
+        }
         report
     }
 
@@ -188,9 +191,10 @@ impl Sweep {
         report.tidy();
     }
 
-    /// Whether it would show every cause that a baseline for its architectures can hold.
+    /// Whether its shards together would show every cause that a baseline for its architectures
+    /// can hold.
     pub(crate) fn is_whole(&self) -> bool {
-        self.shard.is_none() && self.selection.families.is_empty()
+        self.selection.families.is_empty()
     }
 
     pub(crate) fn run_sources(&self, sources: &[Source], whole: bool) -> Report {
@@ -224,7 +228,6 @@ impl Sweep {
         self.add_findings(sources, &failures, &mut report);
         report.tidy();
         if let Some(baseline) = baseline {
-            let whole = whole && !report.interrupted;
             baseline.apply(&mut report, whole);
         }
         if let Some(folder) = &self.corpus {

@@ -1,6 +1,6 @@
 //! The `winunwind` crate, as an unwinder under test.
 
-use winunwind::{Registers as _, Step, Table, Tables, arm, arm64, x64};
+use winunwind::{Entry, Registers as _, Step, Table, Tables, arm, arm64, x64};
 use winunwind_model::{Arch, Region, RegisterSet, Registers};
 
 use super::{ActiveHandler, Facts, PcKind, Refusal, Unwinder, Visitor, Walker};
@@ -95,6 +95,15 @@ impl Walker for Winunwind {
 pub(crate) fn table<A: winunwind::Arch>(image: &Image) -> Table<'_, A> {
     let bytes = winunwind::Image::mapped(image.bytes());
     Table::new(image.base, image.table(), bytes)
+}
+
+/// The entry that covers `rva`.
+pub(crate) fn entry_at(
+    arch: Arch,
+    image: &Image,
+    rva: u32,
+) -> Result<Option<Entry>, winunwind::Error> {
+    with_native!(arch, A => table::<A>(image).lookup(rva))
 }
 
 pub(crate) fn unwinder<A: winunwind::Arch>(

@@ -4,12 +4,7 @@ use std::{fs, process::Stdio, thread, time::Duration};
 
 use winunwind_harness::Report;
 
-use crate::support::{command, harness, workspace};
-
-fn timeless(mut report: Report) -> Report {
-    report.seconds = 0.0;
-    report
-}
+use crate::support::{command, harness, timeless, workspace};
 
 fn words(line: &str) -> Vec<&str> {
     line.split(' ').collect()
@@ -57,6 +52,27 @@ fn shards_merge_into_the_unsharded_result() {
         assert_eq!(refused.status, 2);
         assert!(refused.stderr.contains(named), "{}", refused.stderr);
     }
+}
+
+#[test]
+fn a_sweep_can_be_narrowed_or_baselined_until_it_passes() {
+    let folder = tempfile::tempdir().unwrap();
+    let sweep = |flags: &str| {
+        let line = format!("sweep --cases 60 --unwinder pe-unwind-info --format json {flags}");
+        let output = harness(folder.path(), words(&line));
+        (output.status, output.report().totals)
+    };
+    let (status, whole) = sweep("--family x64::epilogs");
+    assert!(status == 1 && whole.wrong > 0);
+    let (_, narrow) = sweep("--family x64::epilogs --registers xmm6");
+    assert!(narrow.boundaries == whole.boundaries && narrow.wrong < whole.wrong);
+    let (_, at_calls) = sweep("--family x64::epilogs --at-calls-only");
+    assert!(at_calls.boundaries > 0 && at_calls.unchecked > at_calls.boundaries);
+    assert_eq!(at_calls.boundaries + at_calls.unchecked, whole.boundaries);
+
+    assert_eq!(sweep("--family x64::epilogs --write-baseline known").0, 0);
+    assert_eq!(sweep("--family x64::epilogs --baseline known"), (0, whole));
+    assert_eq!(sweep("--family x64::machine-frames --baseline known").0, 1);
 }
 
 #[test]

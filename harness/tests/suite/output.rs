@@ -96,15 +96,20 @@ fn colour_follows_the_terminal_and_no_color() {
 
 #[test]
 fn a_closed_pipe_ends_quietly_with_the_verdict() {
-    let (reader, writer) = io::pipe().unwrap();
-    drop(reader);
-    let mut replay = command(&explain::folder());
-    replay
-        .args(["replay", "x64-slot"])
-        .stdout(writer)
-        .stderr(Stdio::piped());
-    let output = replay.output().unwrap();
-    assert_eq!((output.status.code(), output.stderr), (Some(1), Vec::new()));
+    for (arguments, status) in [(["replay", "x64-slot"], 1), (["export", "-"], 0)] {
+        let (reader, writer) = io::pipe().unwrap();
+        drop(reader);
+        let mut harness = command(&explain::folder());
+        harness
+            .args(arguments)
+            .stdout(writer)
+            .stderr(Stdio::piped());
+        let output = harness.output().unwrap();
+        assert_eq!(
+            (output.status.code(), output.stderr),
+            (Some(status), Vec::new())
+        );
+    }
 }
 
 #[test]

@@ -40,6 +40,11 @@ pub fn harness(folder: &Path, arguments: impl IntoIterator<Item: AsRef<OsStr>>) 
     }
 }
 
+pub fn timeless(mut report: Report) -> Report {
+    report.seconds = 0.0;
+    report
+}
+
 pub fn workspace() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("..")
 }

@@ -13,7 +13,7 @@ use super::{
 use crate::{Arch, Facts, RegisterSet, Registers};
 
 /// The version of the protocol that this release speaks.
-pub const PROTOCOL: u32 = 1;
+const PROTOCOL: u32 = 1;
 
 /// The first line that the program writes.
 #[derive(Clone, Debug, PartialEq, Eq)]

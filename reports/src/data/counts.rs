@@ -126,7 +126,7 @@ impl Row {
     }
 
     /// The family or the file.
-    pub fn name(&self) -> &str {
+    pub(crate) fn name(&self) -> &str {
         if self.family.is_empty() {
             &self.file
         } else {

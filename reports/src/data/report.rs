@@ -28,6 +28,9 @@ pub struct Report {
     pub job: String,
     /// The part of the job that this is.
     pub shard: Option<Shard>,
+    /// What a shard leaves for the merge.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub handover: Option<Handover>,
     /// The run was stopped early.
     pub interrupted: bool,
     /// How long it took. Of parts that ran side by side, the longest.
@@ -81,6 +84,7 @@ impl Report {
             seed: None,
             job: String::new(),
             shard: None,
+            handover: None,
             interrupted: false,
             seconds: 0.0,
             min_coverage: None,
@@ -112,7 +116,7 @@ impl Report {
     }
 
     /// The rows of the files that are under [`min_coverage`](Self::min_coverage).
-    pub fn under_coverage(&self) -> impl Iterator<Item = &Row> {
+    pub(crate) fn under_coverage(&self) -> impl Iterator<Item = &Row> {
         self.rows.iter().filter(|row| self.is_under_coverage(row))
     }
 
@@ -156,6 +160,19 @@ pub struct Shard {
     pub index: u32,
     /// How many parts there are.
     pub count: u32,
+}
+
+/// What the shards of a job must agree in besides their command, and what only their sum can settle.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Handover {
+    /// A hash of the code that the job checks; empty for a sweep.
+    pub inputs: String,
+    /// The text of the baseline, if there is one. An entry's count holds for all shards together.
+    pub baseline: String,
+    /// The job leaves out no function or family, so an entry that matches nothing is stale.
+    pub is_whole: bool,
 }
 
 /// Text that names no shard.

@@ -1,3 +1,4 @@
+use serde_json::Value;
 use winunwind_reports::{ReadError, Report, Status, merge};
 
 use crate::samples::{check, sweep};
@@ -51,13 +52,9 @@ fn the_exit_status_ranks_problems_over_errors() {
 }
 
 #[test]
-fn an_entry_is_stale_only_if_no_shard_met_it() {
-    let mut parts = vec![shard("2/2", 2), shard("1/2", 1)];
-    parts[0].1.stale_baseline = vec!["gone".into(), "met by 1".into()];
-    parts[1].1.stale_baseline = vec!["met by 2".into(), "gone".into()];
-    let mut whole = sum([1, 2].map(sweep));
-    whole.stale_baseline = vec!["gone".into()];
-    assert_eq!(merge(parts), Ok(whole));
+fn shards_add_up_in_any_order() {
+    let parts = vec![shard("2/2", 2), shard("1/2", 1)];
+    assert_eq!(merge(parts), Ok(sum([1, 2].map(sweep))));
 }
 
 #[test]
@@ -95,9 +92,27 @@ fn json_reads_back_and_a_newer_schema_is_refused() {
     }
 }
 
+#[track_caller]
+fn assert_holds(whole: &Value, part: &Value) {
+    match (whole, part) {
+        (Value::Object(whole), Value::Object(part)) => {
+            part.iter().for_each(|(key, value)| {
+                assert!(whole.contains_key(key), "{key} is lost");
+                assert_holds(&whole[key], value);
+            });
+        }
+        (Value::Array(whole), Value::Array(part)) => {
+            assert_eq!(whole.len(), part.len());
+            whole.iter().zip(part).for_each(|(a, b)| assert_holds(a, b));
+        }
+        _ => assert_eq!(whole, part),
+    }
+}
+
 #[test]
-fn a_file_of_schema_1_still_reads() {
-    let report = Report::from_json(include_str!("schema-1.json")).unwrap();
-    assert_eq!(report.findings[0].registers, ["pc", "sp", "x19", "x20"]);
-    assert_eq!(report.viewers[0].listings[0].lines.len(), 8);
+fn a_file_of_schema_1_still_reads_whole() {
+    let stored = include_str!("schema-1.json");
+    let written = Report::from_json(stored).unwrap().to_json();
+    let [written, stored] = [&written, stored].map(|json| serde_json::from_str(json).unwrap());
+    assert_holds(&written, &stored);
 }

@@ -5,14 +5,11 @@ mod xdata;
 
 use std::collections::BTreeMap;
 
-use winunwind::{Decoded, Entry, Error};
+use winunwind::{Decoded, Error};
 use winunwind_model::Arch;
 use winunwind_reports::Code;
 
-use crate::{
-    Image,
-    unwinders::builtin::{table, with_native},
-};
+use crate::{Image, unwinders::builtin::entry_at};
 
 /// Tells a code from the others of its entry and that entry's parents.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -60,11 +57,6 @@ pub(super) struct Description {
     by_end: BTreeMap<u32, Vec<usize>>,
 }
 
-/// The entry that covers `rva`.
-pub(super) fn entry_at(arch: Arch, image: &Image, rva: u32) -> Result<Option<Entry>, Error> {
-    with_native!(arch, A => table::<A>(image).lookup(rva))
-}
-
 impl Description {
     /// Describes the entry that covers `rva`, as far as it can be read.
     pub(super) fn at(arch: Arch, image: &Image, rva: u32) -> Self {
@@ -108,7 +100,7 @@ impl Description {
             listed.group = group.to_owned();
             if code.record.is_some() {
                 let bytes = array.get(code.index..code.index + code.len);
-                listed.bytes = super::hex_bytes(bytes.unwrap_or_default());
+                listed.bytes = winunwind_model::hex::encode(bytes.unwrap_or_default());
                 listed.place = code.code.place(code.index);
             }
             self.codes.push(listed);

@@ -222,11 +222,7 @@ impl<'a> Decoder<'a> {
 
     /// How far apart instructions can start.
     pub fn alignment(&self) -> u32 {
-        match self.module.arch {
-            Arch::X64 => 1,
-            Arch::Arm64 => 4,
-            Arch::Arm => 2,
-        }
+        self.module.arch.instruction_alignment()
     }
 }
 

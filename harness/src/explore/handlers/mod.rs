@@ -10,7 +10,7 @@ mod scopes;
 
 use std::ops::Range;
 
-use crate::binary::Module;
+use crate::binary::{Module, fields};
 
 /// No table has more rows than this.
 const MOST_ROWS: u32 = 1 << 20;
@@ -59,10 +59,7 @@ pub(super) fn read(module: &Module, function: u32, data: u32) -> HandlerData {
 
 /// The table that `data` points to, if it is one that a function shares with its funclets.
 pub(super) fn shared_table(module: &Module, data: u32) -> Option<u32> {
-    let word = |at: u32| {
-        let bytes = module.bytes().get(at as usize..)?.first_chunk()?;
-        Some(u32::from_le_bytes(*bytes))
-    };
+    let word = |at: u32| fields::word(module.bytes(), at);
     word(data).filter(|&info| word(info).is_some_and(cxx::is_magic))
 }
 

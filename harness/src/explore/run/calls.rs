@@ -32,6 +32,7 @@ impl Run<'_, '_> {
         if callee.contract.moves_sp == 0 {
             self.path.arrival = Arrival::Return;
             if self.frame().seeks.is_none() {
+                self.judge_before_pop(callee.contract.pops);
                 self.judge_return(returns);
             }
         }

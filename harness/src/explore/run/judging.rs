@@ -43,6 +43,16 @@ impl Run<'_, '_> {
         }
     }
 
+    /// While a callee that pops `bytes` of arguments runs, they are still on the stack.
+    pub(super) fn judge_before_pop(&mut self, bytes: u32) {
+        if bytes != 0 {
+            let sp = self.path.registers.sp;
+            self.path.registers.sp = sp.wrapping_sub(bytes.into()) & self.arch.pointer_mask();
+            self.judge_as(PcKind::ReturnAddress);
+            self.path.registers.sp = sp;
+        }
+    }
+
     fn judge_as(&mut self, pc_kind: PcKind) -> bool {
         let index = self.push_boundary(pc_kind);
         let verdict =

@@ -10,6 +10,7 @@ use object::{
 use winunwind_model::Arch;
 
 use super::context::number;
+use crate::binary::fields;
 
 /// Where every library is loaded: below 4 GiB for ARM, and above any stack or image of a subject.
 pub(super) const BASE: u64 = 0xF800_0000;
@@ -106,7 +107,7 @@ impl Library {
                     pe::IMAGE_REL_BASED_DIR64 => self.change(rva, 8, add)?,
                     pe::IMAGE_REL_BASED_HIGHLOW => self.change(rva, 4, add)?,
                     pe::IMAGE_REL_BASED_THUMB_MOV32 => {
-                        self.change(rva, 8, |pair| shift_mov32(pair, shift as u32))?;
+                        fields::add_to_thumb_constant(self.at(rva, 8)?, 0, shift);
                     }
                     other => return Err(format!("it has a relocation of type {other:?}").into()),
                 }
@@ -173,24 +174,4 @@ impl Library {
         }
         Ok(())
     }
-}
-
-/// Adds `shift` to the address that a Thumb `movw` and the `movt` after it load.
-fn shift_mov32(pair: u64, shift: u32) -> u64 {
-    /// Each part of the immediate: its place in the instruction, its place in the value, its mask.
-    const PARTS: [(u32, u32, u32); 4] = [(0, 12, 0xF), (10, 11, 1), (28, 8, 7), (16, 0, 0xFF)];
-    let read = |code: u32| -> u32 {
-        PARTS
-            .iter()
-            .map(|(at, to, mask)| (code >> at & mask) << to)
-            .sum()
-    };
-    let write = |code: u32, value: u32| {
-        PARTS.iter().fold(code, |code, (at, from, mask)| {
-            code & !(mask << at) | (value >> from & mask) << at
-        })
-    };
-    let (low, high) = (pair as u32, (pair >> 32) as u32);
-    let address = (read(high) << 16 | read(low)).wrapping_add(shift);
-    u64::from(write(high, address >> 16)) << 32 | u64::from(write(low, address))
 }

@@ -3,16 +3,13 @@
 
 use winunwind_model::Arch;
 
-use crate::Image;
+use crate::{Image, binary::fields};
 
 const MOST_HOPS: usize = 32;
 
 /// The address of the table entry that covers `address`.
 pub(super) fn entry(arch: Arch, image: &Image, address: u64) -> Option<u64> {
-    let word = |rva: u32| {
-        let bytes = image.bytes().get(rva as usize..)?.first_chunk()?;
-        Some(u32::from_le_bytes(*bytes))
-    };
+    let word = |rva: u32| fields::word(image.bytes(), rva);
     let (rva, size) = ((address - image.base) as u32, arch.table_entry_size());
     let begin_of = |entry: u32| word(entry).map(|begin| begin & !(arch.thumb_bit() as u32));
     let (mut low, mut high) = (0, image.table().len() / size);

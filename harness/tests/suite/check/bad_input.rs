@@ -152,3 +152,33 @@ fn an_instruction_that_aborts_unicorn_costs_its_function_alone() {
     );
     assert_eq!(checked.report.findings[0].function, "after");
 }
+
+#[cfg(unix)]
+#[test]
+fn each_command_survives_a_path_that_aborts_unicorn() {
+    let case = "arch = 'arm64'
+        path = [{}]
+        [[function]]
+        code = [{ hex = 'df 1e d0 4e' }, { hex = 'c0 03 5f d6' }]";
+    let folder = Folder::with(&[("a.toml", case.as_bytes())]);
+    for line in ["check a", "replay a", "export - --corpus a"] {
+        let output = crate::support::harness(folder.0.path(), line.split(' '));
+        assert_eq!(output.status, 2, "{line}");
+        assert!(
+            output.stderr.contains("a.toml: the emulator aborted"),
+            "{line}"
+        );
+    }
+}
+
+#[test]
+fn a_case_or_baseline_past_its_limit_is_refused() {
+    let folder = Folder::with(&[("a.obj", &object(&[wrong("f")]))]);
+    let huge = std::fs::File::create(folder.0.path().join("huge.toml")).unwrap();
+    huge.set_len(65 << 20).unwrap();
+    for arguments in [&["huge.toml"][..], &["a.obj", "--baseline", "huge.toml"]] {
+        let checked = folder.check(arguments);
+        assert_eq!(checked.status, 2);
+        assert!(checked.stderr.contains("the limit of 64 MiB"));
+    }
+}

@@ -140,3 +140,15 @@ fn writing_keeps_reasons_and_what_a_part_could_not_find() {
         );
     }
 }
+
+#[test]
+fn shards_share_an_entrys_count_and_find_the_stale_ones() {
+    let folder = one_fault();
+    folder.write("known.toml", FORMAT_1.as_bytes());
+    folder.write("a.obj", &object(&[right("f")]));
+    folder.write("a.dll", &image(&[wrong("f"), wrong("g")], 0));
+    let job = with(READ, &["a.obj", "a.dll"]);
+    let whole = folder.check_whole(&job);
+    assert_eq!((whole.exit_status(), whole.stale_baseline.len()), (1, 1));
+    assert_eq!(folder.check_in_shards(&job), whole);
+}

@@ -4,6 +4,9 @@ use std::fs;
 
 use tempfile::TempDir;
 
+use winunwind_reports::Report;
+
+use crate::support::{harness, timeless};
 use crate::support_check::{Checked, check};
 
 /// A function's name, code and record.
@@ -153,6 +156,24 @@ impl Folder {
 
     pub fn read(&self, name: &str) -> String {
         fs::read_to_string(self.0.path().join(name)).unwrap()
+    }
+
+    /// The report, without the time that it took.
+    pub fn check_whole(&self, arguments: &[&str]) -> Report {
+        timeless(self.check(arguments).report)
+    }
+
+    /// The same job as three shards, merged.
+    pub fn check_in_shards(&self, arguments: &[&str]) -> Report {
+        let reports = tempfile::tempdir().unwrap();
+        for shard in ["1", "2", "3"] {
+            let report = self
+                .check(&[arguments, &["--shard", &format!("{shard}/3")]].concat())
+                .report;
+            fs::write(reports.path().join(shard), report.to_json()).unwrap();
+        }
+        let merged = harness(reports.path(), ["merge", "1", "2", "3", "--format", "json"]);
+        timeless(merged.report())
     }
 
     pub fn check(&self, arguments: &[&str]) -> Checked {

@@ -5,6 +5,8 @@ use super::files::{Folder, image, leaf, library, object, right, wrong};
 
 /// `xor esi, esi; ret`
 const CHANGES_RSI: &[u8] = &[0x31, 0xF6, 0xC3];
+const WRONG_CASE: &str = "arch = 'x64'\n[[function]]\nname = 'f'\nhex = '53 31 db 5b c3'\nunwind = '01 01 01 00 01 60 00 00'\n";
+const EXPECTATION: &str = "[[expect]]\nkind = 'wrong-registers'\nfunction = 'f'\noffset = 1\n";
 
 fn mixed() -> Folder {
     let routines = [
@@ -145,19 +147,44 @@ fn threads_and_shards_do_not_change_the_result() {
             ("two.obj", &object(&[right("g")])),
         ]),
     );
-    let whole = folder.check(&[".", "--jobs", "1"]).report;
-    assert_eq!(whole.totals.functions, 10);
-    let shards =
-        ["1/3", "2/3", "3/3"].map(|k| (k.to_owned(), folder.check(&[".", "--shard", k]).report));
-    for other in [
-        folder.check(&[".", "--jobs", "4"]).report,
-        merge(shards.into()).unwrap(),
+    folder.write("notes.txt", b"not code");
+    let expecting = format!(
+        "{WRONG_CASE}{EXPECTATION}[[function]]
+hex = 'c3'
+"
+    );
+    folder.write("known.toml", expecting.as_bytes());
+    let whole = folder.check_whole(&[".", "--jobs", "1"]);
+    assert_eq!((whole.totals.functions, whole.skipped.len()), (12, 1));
+    assert_eq!(folder.check_whole(&[".", "--jobs", "4"]), whole);
+    assert_eq!(folder.check_in_shards(&["."]), whole);
+}
+
+#[test]
+fn a_job_that_checks_nothing_fails_in_shards_too() {
+    let folder = Folder::with(&[
+        ("a/notes.txt", b"not code"),
+        ("b.obj", &object(&[right("f")])),
+    ]);
+    for job in [
+        &["a"][..],
+        &["b.obj", "--registers", "x19"],
+        &["b.obj", "--at-calls-only"],
     ] {
-        assert_eq!(
-            (&other.rows, &other.findings),
-            (&whole.rows, &whole.findings)
-        );
+        let whole = folder.check_whole(job);
+        assert_eq!(whole.exit_status(), 2, "{job:?}");
+        assert_eq!(folder.check_in_shards(job), whole);
     }
+}
+
+#[test]
+fn shards_of_different_builds_do_not_merge() {
+    let folder = mixed();
+    let first = folder.check(&["a.obj", "--shard", "1/2"]).report;
+    folder.write("a.obj", &object(&[right("first")]));
+    let second = folder.check(&["a.obj", "--shard", "2/2"]).report;
+    let refusal = merge(vec![("old".into(), first), ("new".into(), second)]).unwrap_err();
+    assert!(refusal.to_string().contains("hash of the checked code"));
 }
 
 #[test]
@@ -180,9 +207,8 @@ fn a_malformed_record_is_one_finding() {
 
 #[test]
 fn a_case_with_no_paths_is_explored() {
-    let case = "arch = 'x64'\n[[function]]\nname = 'f'\nhex = '53 31 db 5b c3'\nunwind = '01 01 01 00 01 60 00 00'\n";
     let folder = Folder::with(&[
-        ("one.toml", case.as_bytes()),
+        ("one.toml", WRONG_CASE.as_bytes()),
         ("Cargo.toml", b"[package]\n"),
     ]);
     for path in [".", "one"] {
@@ -192,18 +218,6 @@ fn a_case_with_no_paths_is_explored() {
     let replayed = winunwind_harness::replay(&path, &winunwind_harness::Candidate::winunwind());
     assert_eq!((replayed.exit_status(), replayed.viewers.len()), (1, 1));
 
-    let expectation = "[[expect]]\nkind = 'wrong-registers'\nfunction = 'f'\noffset = 1\n";
-    folder.write("one.toml", format!("{case}{expectation}").as_bytes());
+    folder.write("one.toml", format!("{WRONG_CASE}{EXPECTATION}").as_bytes());
     assert_eq!(folder.check(&["one"]).status, 0);
-}
-
-#[test]
-fn the_manual_gives_each_kind_its_severity() {
-    let manual = include_str!("../../../../docs/reports.md");
-    for kind in Kind::ALL {
-        assert!(
-            manual.contains(&format!("| `{kind}` | {} |", kind.severity())),
-            "{kind}"
-        );
-    }
 }

@@ -63,6 +63,12 @@ fn a_helper_that_moves_sp_is_judged_through_its_caller() {
     let right = with_cookie("03 00 00 08  01 e4 00 00");
     let checked = expect("arm64", &right.each_ref().map(String::as_str), &[]);
     assert_eq!(checked.report.totals.boundaries, 14);
+    let moved = checked
+        .report
+        .contracts
+        .iter()
+        .find(|it| it.0.contains("moves SP"));
+    assert_eq!(moved.map(|it| it.1), Some(2));
     // As Microsoft ships it: an epilog on the `ret` that undoes nothing.
     let shipped = with_cookie("03 00 60 08  01 e4 00 00");
     let checked = run("arm64", &shipped.each_ref().map(String::as_str));
@@ -100,4 +106,45 @@ fn vzeroupper_makes_no_function_a_helper() {
     let holder = function("holder", "ret; vzeroupper; ret", "rva = 0x2000");
     let checked = expect("x64", &[&framed("call 0x2001"), &holder], &[]);
     assert!(checked.report.contracts.is_empty());
+}
+
+#[test]
+fn a_call_that_is_stepped_over_junks_volatile_registers_and_the_stack_below_sp() {
+    let in_r10 =
+        "alloc_stack(40); set_frame r10, 0; .endprolog; call callee; nop; add rsp, 40; ret";
+    let below_sp = "str lr, [sp, #-16]!; stur x19, [sp, #-8]; bl callee; ldur x19, [sp, #-8];
+        ldr lr, [sp], #16; ret";
+    for (arch, asm, keys, offset) in [
+        ("x64", in_r10, "", "f+0xc "),
+        ("arm64", below_sp, "packed = 0x00a00019", "f+0x10 "),
+    ] {
+        let found = run(arch, &[&function("f", asm, keys)]).findings();
+        assert!(found[0].starts_with(offset), "{found:?}");
+        let call = if arch == "x64" {
+            "call callee"
+        } else {
+            "bl callee"
+        };
+        expect(
+            arch,
+            &[&function("f", &asm.replace(call, "nop"), keys)],
+            &[],
+        );
+    }
+}
+
+#[test]
+fn a_callee_may_pop_its_arguments_if_its_contract_says_so() {
+    let asm = "push rbp; .pushreg rbp; set_frame rbp, 0; .endprolog; sub rsp, 48; call g; nop;
+        add rsp, 32; pop rbp; ret";
+    let (f, unstated) = (function("f", asm, ""), function("g", "ret 16", ""));
+    let popping = function("g", "ret 16", "contract = { pops = 16 }");
+    // Windows plays this epilog out while the callee runs, with the arguments not yet popped.
+    let hasty = function("f", &asm.replace("nop;", ""), "");
+    for paths in ["", "[[path]]\n"] {
+        let checked = run("x64", &[paths, &f, &popping]);
+        assert_eq!((checked.status, checked.report.contracts.total()), (0, 1));
+        assert_eq!(run("x64", &[paths, &f, &unstated]).status, 1, "{paths}");
+        assert_eq!(run("x64", &[paths, &hasty, &popping]).status, 1, "{paths}");
+    }
 }

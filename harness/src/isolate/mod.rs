@@ -26,7 +26,7 @@ const STACK_BYTES: usize = 16 << 20;
 
 /// Why work gave no result.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) enum Crash {
+pub(crate) enum Crash {
     Signal(i32),
     Panic(String),
     NotStarted(String),
@@ -62,7 +62,7 @@ fn builder() -> thread::Builder {
 
 /// Runs `work` on a thread of its own, and waits for the answer, not for the thread. So `work` may
 /// answer from inside a scope whose threads will never end.
-pub(super) fn alone<T: Send + 'static>(
+pub(crate) fn alone<T: Send + 'static>(
     work: impl FnOnce(&dyn Fn(T)) + Send + 'static,
 ) -> Result<T, Crash> {
     let (sender, answers) = mpsc::channel();
@@ -87,13 +87,13 @@ pub(super) fn alone<T: Send + 'static>(
 }
 
 /// Numbered jobs for several threads, each with a worker of its own.
-pub(super) struct Pool<'a, T> {
+pub(crate) struct Pool<'a, T> {
     jobs: usize,
     next: AtomicUsize,
     start_worker: &'a (dyn Fn() -> Result<Worker<'a, T>, String> + Sync),
 }
 
-pub(super) type Worker<'a, T> = Box<dyn FnMut(usize) -> T + 'a>;
+pub(crate) type Worker<'a, T> = Box<dyn FnMut(usize) -> T + 'a>;
 type Done<T> = (usize, Result<T, Crash>);
 
 impl<'a, T: Send> Pool<'a, T> {
