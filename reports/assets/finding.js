@@ -69,19 +69,29 @@ function drawNavigation(entries, finding) {
 }
 
 /**
+ * Sets what stands between backticks as code.
+ * @param {string} note
+ */
+function drawNote(note) {
+  const parts = note.split(/`([^`]+)`/);
+  const drawn = parts.map((part, index) => (index % 2 ? el("code", "", part) : part));
+  return el("span", "", drawn);
+}
+
+/**
  * @param {Entry} entry
  * @param {Entry[]} entries
  */
 export function drawFinding({ group, finding }, entries) {
   const { details } = finding;
-  /** @type {(name: string, text: string | false | undefined) => HTMLElement[]} */
+  /** @type {(name: string, text: string | HTMLElement | false | undefined) => HTMLElement[]} */
   const fact = (name, text) => (text ? [el("dt", "", name), el("dd", "", text)] : []);
   const facts = [
     fact(group.kind, group.meaning),
     fact("Unwinder", group.unwinder !== "winunwind" && group.unwinder),
     fact("Registers", finding.registers),
     fact("Path", details?.path.join(" → ")),
-    ...(details?.notes ?? []).map((note) => fact("Note", note)),
+    ...(details?.notes ?? []).map((note) => fact("Note", drawNote(note))),
   ];
   const noViewer = "This page holds no step viewer for this finding.";
   return [

@@ -179,8 +179,8 @@ fn tallies(report: &Report, bytes: &Bytes) -> Vec<Tally> {
     }
     for space in &report.exhaustive {
         let (ran, left_out) = (number(space.ran), number(space.left_out.total()));
-        let name = format!("{} {}", space.arch, space.name);
-        let title = format!("Exhaustive, {name}: {ran} run, {left_out} left out");
+        let name = &space.name;
+        let title = format!("{name}: {ran} run, {left_out} left out");
         tally(title, false, &space.left_out);
     }
     tallies

@@ -83,6 +83,15 @@ impl Writer<'_> {
                     self.program.emit(text);
                 }
                 self.last().feature("pop/no-epilog");
+                // These start as `rep ret` and `jmp [rip + n]` do, with F3 and FF.
+                let look_alikes = ["movdqu xmm5, xmm5", "push qword ptr [rsp]"];
+                for text in look_alikes
+                    .into_iter()
+                    .flat_map(|it| ["push rax", "pop rax", it])
+                {
+                    self.program.emit(text);
+                }
+                self.program.emit("add rsp, 8");
                 self.program.emit("nop");
             }
             _ => self.dispatch(RAX, &[0xFF, 0xE0]),

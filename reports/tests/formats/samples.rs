@@ -20,7 +20,7 @@ pub fn sweep(index: u64) -> Report {
         report.rows.push(row);
     }
     report.contracts.add("runtime helper", 12);
-    let mut space = Exhaustive::new(Arch::Arm, "packed words");
+    let mut space = Exhaustive::new(Arch::Arm, "arm::exhaustive::packed");
     space.ran = 2000;
     space.left_out.add("invalid", 48);
     report.exhaustive.push(space);

@@ -140,3 +140,12 @@ fn a_cycle_of_machine_frames_ends_at_the_limit() {
         [here, there, here, Err(Error::TooManyFrames { limit: 3 })]
     );
 }
+
+#[test]
+fn a_closure_that_refuses_a_read_ends_the_walk() {
+    let (module, mut refuse) = (pusher(), |_: u64, _: &mut [u8]| false);
+    assert_eq!(
+        summary(module.unwinder().walk(context::<X64>(9), &mut refuse)),
+        [Err(Error::UnreadableMemory { address: SP })]
+    );
+}

@@ -42,6 +42,9 @@ fn arm_header_fields_are_read() {
         hex("c6 dc 04 fd"),
     ];
     let bytes = bytes.concat();
+    let moved = [&[0; 4], &bytes[..]].concat();
+    let elsewhere = Record::<Arm>::parse(&Image::mapped(&moved), 4).unwrap();
+    assert_eq!(elsewhere.rva(), Some(4));
     let record = Record::<Arm>::parse(&Image::mapped(&bytes), 0).unwrap();
     assert_eq!(
         (record.function_length(), record.extension()),
