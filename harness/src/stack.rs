@@ -110,6 +110,12 @@ impl Stack {
 
     /// Fills `bytes` with what lay at `address` at `mark`.
     pub(crate) fn read_at(&self, mark: Mark, address: u64, bytes: &mut [u8]) {
+        if let Ok(word) = <&mut [u8; 8]>::try_from(&mut *bytes)
+            && address.is_multiple_of(WORD)
+        {
+            *word = self.word_at(address, mark).to_le_bytes();
+            return;
+        }
         for (word, within, span) in pieces(address, bytes.len()) {
             bytes[span].copy_from_slice(&self.word_at(word, mark).to_le_bytes()[within]);
         }

@@ -25,7 +25,10 @@ pub fn measure() {
         "ms",
         "about 10",
     );
+}
 
+/// It takes some twenty minutes, and so is a part of its own.
+pub fn measure_memory() {
     let peak = |functions: u64| {
         let cases = functions.div_ceil(3).to_string();
         run_quietly(

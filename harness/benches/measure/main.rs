@@ -1,6 +1,6 @@
 //! Each speed figure beside its baseline, measured in the same run on the same input.
 //!
-//! `./run bench [sweep] [check] [unwinder] [growth]` fetches the real files and runs this.
+//! `./run bench [sweep] [check] [unwinder] [growth] [memory]` fetches the real files and runs this.
 
 mod check;
 mod floor;
@@ -16,11 +16,12 @@ use std::{
 };
 
 fn main() {
-    let parts: [(&str, fn()); 4] = [
+    let parts: [(&str, fn()); 5] = [
         ("sweep", sweep::measure),
         ("check", check::measure),
         ("unwinder", unwinder::measure),
         ("growth", growth::measure),
+        ("memory", growth::measure_memory),
     ];
     let wanted: Vec<String> = env::args().skip(1).filter(|it| it != "--bench").collect();
     for name in &wanted {

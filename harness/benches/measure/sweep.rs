@@ -1,5 +1,7 @@
 //! The sweep against the bare emulator, and on two threads against one.
 
+use std::thread;
+
 use winunwind_harness::{Arch, Candidate, Sweep};
 
 use crate::{floor::Floor, race, row};
@@ -24,13 +26,20 @@ pub fn measure() {
         row(&what, ours, bare, "µs", "at most 1.3");
     }
     let on_two = sweep.clone().jobs(2);
-    let times = race(3, [&mut || run(&on_two), &mut || run(&sweep)]);
-    let [two, one] = times.map(|seconds| 3.0 * CASES as f64 / seconds);
+    // Two sweeps that share nothing show how much a second core of this machine is worth.
+    let mut apart = || {
+        let halves = [1, 2].map(|seed| sweep.clone().cases(CASES / 2).seed(seed));
+        thread::scope(|scope| halves.iter().for_each(|it| _ = scope.spawn(|| run(it))));
+    };
+    let times = race(3, [&mut || run(&on_two), &mut apart, &mut || run(&sweep)]);
+    let [two, apart, one] = times.map(|seconds| 3.0 * CASES as f64 / seconds);
+    let unit = "functions/s";
     row(
         "Sweep, two threads against one",
         two,
         one,
-        "functions/s",
+        unit,
         "at least 1.8",
     );
+    row("Two separate sweeps against one", apart, one, unit, "none");
 }
