@@ -8,7 +8,7 @@ use rustc_hash::FxHashMap;
 use winunwind_model::Arch;
 
 /// The cache of an architecture starts afresh when it holds this many lines.
-const CACHE_LINES: usize = 1 << 16;
+const CACHE_LINES: usize = 1 << 14;
 
 /// Stands between the lines of a batch, so that each line's size is read from the bytes.
 const SEPARATOR: u64 = 0xF19D_E7B3_D6A5_C48E;

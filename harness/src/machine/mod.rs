@@ -26,6 +26,10 @@ use crate::process::Process;
 /// Unicorn flushes its translations by itself when they fill this much.
 const TRANSLATION_BUFFER: u32 = 32 << 20;
 
+/// Unicorn notes each block that it translates under the code hook, and no flush forgets those. So
+/// an emulator is replaced once it has been loaded this many times.
+const MOST_LOADS: u32 = 2048;
+
 /// Takes part in a run. A method that panics aborts the process, since Unicorn calls it.
 pub(crate) trait Driver {
     /// Called before each instruction, but for those that a Thumb IT block skips. `address` has no
@@ -75,6 +79,7 @@ type Engine = Unicorn<'static, Hooks>;
 pub(crate) struct Machine {
     engine: Engine,
     cpu: Cpu,
+    loads: u32,
 }
 
 impl Machine {
@@ -91,7 +96,11 @@ impl Machine {
             with_driver(engine, |driver| driver.before(&mut cpu, address, size));
         })?;
         let cpu = Cpu::new(arch, engine.get_handle());
-        Ok(Self { engine, cpu })
+        Ok(Self {
+            engine,
+            cpu,
+            loads: 0,
+        })
     }
 
     /// Replaces the images.
@@ -99,6 +108,7 @@ impl Machine {
         if process.arch == Arch::Arm64 {
             arm64::set_vector_length(&mut self.engine, process.vector_length)?;
         }
+        self.loads = self.loads.saturating_add(1);
         self.engine.get_data_mut().paging.load(process);
         Ok(self.engine.ctl_flush_tlb()?)
     }
@@ -217,7 +227,9 @@ pub(crate) struct Machines([Option<Machine>; 3]);
 
 impl Machines {
     pub(crate) fn get(&mut self, arch: Arch) -> Result<&mut Machine, MachineError> {
-        Ok(match &mut self.0[arch as usize] {
+        let slot = &mut self.0[arch as usize];
+        slot.take_if(|machine| machine.loads >= MOST_LOADS);
+        Ok(match slot {
             Some(machine) => machine,
             empty => empty.insert(Machine::new(arch)?),
         })
