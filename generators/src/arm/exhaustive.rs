@@ -138,3 +138,23 @@ fn no_operand(index: u64) -> Result<Plan, LeftOut> {
     };
     Ok(only(op, shape))
 }
+
+#[cfg(test)]
+mod tests {
+    use winunwind_model::Region;
+
+    use super::*;
+    use crate::Assembler;
+
+    #[test]
+    fn a_tail_call_through_the_frame_register_keeps_its_scope() {
+        for (frame_register, region) in [(12, Region::Epilog), (3, Region::Body)] {
+            let mut shape = Shape::default();
+            (shape.last.ending, shape.last.trimmed) = (Ending::JumpRegister, true);
+            let subject = only(Op::Anchor(frame_register), shape).build(&mut Assembler::new());
+            let subject = subject.unwrap();
+            let last = subject.function("subject").unwrap().code.last().unwrap();
+            assert_eq!((&*last.text, last.label.region), ("bx r12", Some(region)));
+        }
+    }
+}

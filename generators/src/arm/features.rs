@@ -89,6 +89,10 @@ pub(super) const NOT_GENERATED: &[(&str, &str)] = &[
         "It is reserved, and where its length comes from is unknown.",
     ),
     (
+        "An undescribed `bx r12` with r12 as the frame register",
+        "The body's codes would take SP from the jump's target.",
+    ),
+    (
         "A packed adjustment folded on one side only, with d registers",
         "Its epilog does not undo its prolog.",
     ),

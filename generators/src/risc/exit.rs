@@ -174,8 +174,12 @@ impl Writer<'_> {
             feature: None,
             stops: self.custom.is_some(),
         };
+        // Outside a scope, unwinding reads the frame register, which so cannot hold a jump's target.
+        let jumps_by_anchor = exit.ending == Ending::JumpRegister
+            && epilog.steps.len() == 1
+            && (self.frame.anchor_register()).contains(self.pen.isa.jump_register());
         // While a cookie helper runs, only the code of its call says where SP is.
-        if exit.trimmed && epilog.steps[0].calls.is_none() {
+        if exit.trimmed && epilog.steps[0].calls.is_none() && !jumps_by_anchor {
             epilog.steps[0].codes.clear();
             epilog.canonical = false;
             let is_all = epilog.steps.len() == 1;
