@@ -144,15 +144,17 @@ mod tests {
     use winunwind_model::Region;
 
     use super::*;
-    use crate::Assembler;
+    use crate::{Assembler, risc::FunctionPlan};
 
     #[test]
     fn a_tail_call_through_the_frame_register_keeps_its_scope() {
         for (frame_register, region) in [(12, Region::Epilog), (3, Region::Body)] {
             let mut shape = Shape::default();
             (shape.last.ending, shape.last.trimmed) = (Ending::JumpRegister, true);
-            let subject = only(Op::Anchor(frame_register), shape).build(&mut Assembler::new());
-            let subject = subject.unwrap();
+            shape.last.style.lean = true;
+            let frame = FramePlan::Ops(vec![Op::Anchor(frame_register)]);
+            let plan = Plan::new(FunctionPlan { frame, shape });
+            let subject = plan.build(&mut Assembler::new()).unwrap();
             let last = subject.function("subject").unwrap().code.last().unwrap();
             assert_eq!((&*last.text, last.label.region), ("bx r12", Some(region)));
         }
