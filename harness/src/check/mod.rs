@@ -28,7 +28,7 @@ use winunwind_reports::{CaseFile, Command, Finding, Note, Report, Shard, Status,
 
 pub use self::jit::{Jit, JitUnwind};
 pub(crate) use self::{convention::Convention, pattern::Pattern, replay::replay};
-use self::{inputs::Work, shortlist::Shortlist};
+use self::{inputs::Work, module::Share, shortlist::Shortlist};
 use crate::{
     Candidate,
     baseline::Baseline,
@@ -144,13 +144,19 @@ impl Run {
     fn perform(self: &Arc<Self>, number: u64, work: Work) -> Report {
         let mut report = Report::new(Command::Check);
         match work {
-            Work::Module(module) => report = self.check_module(Some(number), *module),
+            Work::Module(module) => report = self.check_module(Share::DealtFrom(number), *module),
             // A case goes to one shard whole, since its expected findings are held against all of it.
-            Work::Case(_, subject) if self.settings.shard.is_some_and(|it| !it.holds(number)) => {
-                self.selects_in(&subject);
+            Work::Case(name, subject)
+                if self.settings.shard.is_some_and(|it| !it.holds(number)) =>
+            {
+                if subject.paths.is_empty() {
+                    report = self.explore_subject(&name, &subject, Share::Nothing);
+                } else {
+                    self.selects_in(&subject);
+                }
             }
             Work::Case(name, subject) if subject.paths.is_empty() => {
-                report = self.explore_subject(&name, &subject);
+                report = self.explore_subject(&name, &subject, Share::All);
                 if self.settings.is_whole() {
                     settle_expectations(&subject, &mut report.findings);
                     report
@@ -166,15 +172,15 @@ impl Run {
         report
     }
 
-    fn check_module(self: &Arc<Self>, number: Option<u64>, module: Module) -> Report {
+    fn check_module(self: &Arc<Self>, share: Share, module: Module) -> Report {
         let (run, name) = (self.clone(), module.name.clone());
-        let checked = isolate::alone(move |answer| module::check(&run, number, module, answer));
+        let checked = isolate::alone(move |answer| module::check(&run, share, module, answer));
         checked.unwrap_or_else(|crash| problem(&name, format!("its check {crash}")))
     }
 
-    fn explore_subject(self: &Arc<Self>, name: &str, subject: &Subject) -> Report {
+    fn explore_subject(self: &Arc<Self>, name: &str, subject: &Subject, share: Share) -> Report {
         let modules = binary::modules_of(name, subject).into_iter();
-        sum(modules.map(|module| self.check_module(None, module)))
+        sum(modules.map(|module| self.check_module(share, module)))
     }
 
     /// A case that gives its paths says which can happen, so it is not explored.
@@ -301,5 +307,5 @@ pub(crate) fn check_paths(paths: &[PathBuf], settings: Settings) -> Report {
 /// Explores a valid subject, whether or not it has paths.
 pub(crate) fn check_subject(name: &str, subject: &Subject, settings: Settings) -> Report {
     let (started, run) = (Instant::now(), Run::new(settings));
-    run.finish(run.explore_subject(name, subject), started)
+    run.finish(run.explore_subject(name, subject, Share::All), started)
 }

@@ -20,9 +20,18 @@ use crate::{
 /// A module with less code than this is not worth starting more emulators for.
 const BYTES_PER_THREAD: u64 = 16 << 10;
 
-/// Gives the report to `answer`, and does not return if the emulator crashed on the way. With a
-/// `number`, its units are dealt out to the shards from there.
-pub(super) fn check(run: &Run, number: Option<u64>, mut module: Module, answer: &dyn Fn(Report)) {
+/// How much of a module is this shard's to run.
+#[derive(Clone, Copy)]
+pub(super) enum Share {
+    All,
+    /// Its units are dealt out to the shards from this number on.
+    DealtFrom(u64),
+    /// The flags are still matched against it, so that all shards agree on what they name.
+    Nothing,
+}
+
+/// Gives the report to `answer`, and does not return if the emulator crashed on the way.
+pub(super) fn check(run: &Run, share: Share, mut module: Module, answer: &dyn Fn(Report)) {
     let settings = &run.settings;
     for convention in &settings.conventions {
         if convention.apply(&mut module) {
@@ -33,7 +42,11 @@ pub(super) fn check(run: &Run, number: Option<u64>, mut module: Module, answer: 
     let selects = |start| run.selects(|pattern| pattern.matches(&module, start));
     let mut units: Vec<&Unit> = survey.units().iter().collect();
     units.retain(|unit| unit.starts().filter(|&start| selects(start)).count() > 0);
-    let shard = settings.shard.zip(number);
+    let shard = match share {
+        Share::All => None,
+        Share::DealtFrom(number) => settings.shard.zip(Some(number)),
+        Share::Nothing => return answer(Report::new(Command::Check)),
+    };
     if let Some((shard, mut place)) = shard {
         units.retain(|_| {
             place += 1;

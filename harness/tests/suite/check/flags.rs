@@ -161,6 +161,20 @@ hex = 'c3'
 }
 
 #[test]
+fn a_flag_that_names_a_function_of_a_case_does_so_in_every_shard() {
+    let folder = Folder::with(&[("a.toml", WRONG_CASE.as_bytes())]);
+    for (flag, text) in [
+        ("--function", "f"),
+        ("--function", "0x1000"),
+        ("--convention", "f: changes=rdi"),
+    ] {
+        let whole = folder.check_whole(&["a.toml", flag, text]);
+        assert_eq!(whole.exit_status(), 1, "{text}");
+        assert_eq!(folder.check_in_shards(&["a.toml", flag, text]), whole);
+    }
+}
+
+#[test]
 fn a_job_that_checks_nothing_fails_in_shards_too() {
     let folder = Folder::with(&[
         ("a/notes.txt", b"not code"),
