@@ -23,7 +23,7 @@ pub(crate) use self::survey::{Survey, Unit};
 use self::{decode::Decoder, run::Run};
 use crate::{
     focus::Focus,
-    machine::{Machine, MachineError},
+    machine::{Machine, MachineError, Slots},
     trace::Trace,
     unwinders::Walker,
 };
@@ -99,18 +99,19 @@ pub(crate) struct Explorer<'a> {
     survey: &'a Survey<'a>,
     options: Options,
     machine: Machine,
+    slots: Slots,
     decoder: Decoder<'a>,
 }
 
 impl<'a> Explorer<'a> {
     pub(crate) fn new(survey: &'a Survey<'a>, options: Options) -> Result<Self, MachineError> {
         let module = survey.module();
-        let mut machine = Machine::new(module.arch)?;
-        machine.load(module.process.clone())?;
+        let (machine, slots) = Machine::with_slots(module.process.clone())?;
         Ok(Self {
             survey,
             options,
             machine,
+            slots,
             decoder: Decoder::new(module),
         })
     }
@@ -129,6 +130,7 @@ impl<'a> Explorer<'a> {
     ) -> Outcome {
         let rival = rival.map(|(name, walker)| -> Rival<'_> { (name, walker) });
         let setting = (self.survey, unit, self.options);
-        Run::new(setting, &mut self.decoder, rival, observer).explore(&mut self.machine)
+        let tools = (&mut self.decoder, &mut self.slots);
+        Run::new(setting, tools, rival, observer).explore(&mut self.machine)
     }
 }

@@ -24,7 +24,8 @@ impl Decoder {
         let halfword = bytes
             .first_chunk()
             .filter(|_| place.rva.is_multiple_of(2))?;
-        if let Some(instruction) = special(u16::from_le_bytes(*halfword)) {
+        let halfword = u16::from_le_bytes(*halfword);
+        if let Some(instruction) = special(halfword) {
             return Some(instruction);
         }
         let disassembler = self.0.as_ref()?;
@@ -42,11 +43,13 @@ impl Decoder {
             arm,
             place,
         };
+        let reads = disassembler.set(detail.regs_read());
+        let reads_pc = reads.contains(Register::Pc) || may_count_from_pc(halfword);
         let mut instruction = Instruction {
-            reads: disassembler.set(detail.regs_read()),
+            reads,
             writes: disassembler.set(detail.regs_write()),
             operation: thumb.operation().unwrap_or_default(),
-            execution: thumb.execution(),
+            execution: thumb.execution(reads_pc),
             is_padding: thumb.name == "nop",
             ..Instruction::new(raw.len())
         };
@@ -73,6 +76,15 @@ fn special(halfword: u16) -> Option<Instruction> {
         is_padding: flow == Flow::Next || halfword == 0xDEFE,
         ..Instruction::new(2)
     })
+}
+
+/// Literal loads and `adr`, by their first halfword. Capstone does not list pc for them all.
+fn may_count_from_pc(halfword: u16) -> bool {
+    match halfword {
+        0x4800..0x5000 | 0xA000..0xA800 => true,
+        0xE800.. => halfword & 0xF == 0xF,
+        _ => false,
+    }
 }
 
 struct Thumb<'a> {
@@ -267,12 +279,14 @@ impl Thumb<'_> {
     }
 
     /// What could wait, trap or change the emulator's mode is not run.
-    fn execution(&self) -> Execution {
+    fn execution(&self, reads_pc: bool) -> Execution {
         let system = [
             "svc", "wf", "sev", "yield", "mcr", "mrc", "mrrc", "msr", "vmsr", "cps", "setend",
         ];
         if self.starts_with_any(&system) {
             Execution::Junk
+        } else if reads_pc {
+            Execution::EmulateInPlace
         } else {
             Execution::Emulate
         }

@@ -138,8 +138,11 @@ fn with_immediate(word: Word, place: Place) -> Option<Instruction> {
             } else {
                 place.address().wrapping_add(offset)
             };
-            let operation = assigning(to, Some(Sum::constant(address)));
-            (set([]), set([to]), operation)
+            return Some(Instruction {
+                operation: assigning(to, Some(Sum::constant(address))),
+                execution: Execution::TakeAddress,
+                ..computing(set([]), set([to]))
+            });
         }
         2 => {
             let (from, to) = (word.int_or_sp(5), word.destination(word.bit(29)));
@@ -321,6 +324,7 @@ fn load_literal(word: Word, place: Place) -> Instruction {
     match word.transferred(0).filter(|_| opcode != 3) {
         Some(to) => Instruction {
             operation: Operation::Load(to, access),
+            execution: Execution::EmulateInPlace,
             ..transfer(true, to.into(), access.address, None)
         },
         None => Instruction::new(4),

@@ -124,8 +124,13 @@ pub(super) struct Store {
 /// How an instruction takes effect.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Execution {
+    /// Unicorn runs it, and it does the same at any address.
     #[default]
     Emulate,
+    /// Unicorn runs it where it stands, since it reads pc.
+    EmulateInPlace,
+    /// It only puts an address that counts from pc into a register, as its `operation` says.
+    TakeAddress,
     /// Unicorn lacks it, runs it wrongly, or would fault or spin on made-up operands. The
     /// registers that it writes get junk.
     Junk,

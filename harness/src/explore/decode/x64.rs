@@ -1,7 +1,7 @@
 //! x64, through iced, which knows what every VEX and EVEX instruction writes.
 
 use iced_x86::{
-    ConditionCode, DecoderOptions, EncodingKind, FlowControl, InstructionInfo,
+    Code, ConditionCode, DecoderOptions, EncodingKind, FlowControl, InstructionInfo,
     InstructionInfoFactory, Mnemonic as M, OpAccess, OpKind,
 };
 use winunwind_model::{Register, RegisterSet};
@@ -278,8 +278,12 @@ fn execution(raw: &Raw) -> Execution {
         || raw.op0_register().is_segment_register()
     {
         Execution::Junk
-    } else {
+    } else if !raw.is_ip_rel_memory_operand() {
         Execution::Emulate
+    } else if raw.code() == Code::Lea_r64_m && address(raw).is_some() {
+        Execution::TakeAddress
+    } else {
+        Execution::EmulateInPlace
     }
 }
 

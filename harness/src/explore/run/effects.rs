@@ -17,37 +17,27 @@ const LARGEST_MADE_UP_ALLOCATION: u64 = 0x1_0000;
 
 impl Run<'_, '_> {
     pub(super) fn execute(&mut self) -> Next {
-        let is_in_stride = !self.emulator_is_behind && self.emulator_is_at == self.address();
-        let can_run =
-            self.instruction.execution == Execution::Emulate && !self.instruction.is_padding;
-        // Elsewhere Unicorn would have to translate a new block, which is most of a check's cost.
-        if can_run && (is_in_stride || !self.gives_only_junk()) {
+        let is_emulated = matches!(
+            self.instruction.execution,
+            Execution::Emulate | Execution::EmulateInPlace
+        );
+        if is_emulated && !self.instruction.is_padding && !self.loads_only_junk() {
             return Next::Emulate;
         }
         self.imitate();
         Next::Boundary
     }
 
-    /// Whether running the instruction would only compare junk, or load it from nowhere.
-    fn gives_only_junk(&self) -> bool {
-        let (instruction, origins) = (&self.instruction, &self.path.origins);
-        match instruction.operation {
-            Operation::Load(to, access) => {
-                let address = self.evaluate(access.address);
-                instruction.writes == to.into()
-                    && !instruction.computes_sp()
-                    && !self.trace.stack.range.contains(&address)
-                    && self.module.process.image_at(address).is_none()
-            }
-            _ => {
-                instruction.writes == Register::Flags.into()
-                    && instruction.store.is_none()
-                    && instruction.sp_step == 0
-                    && !origins.holds_stack_address(instruction.reads)
-                    && origins.is_made_up(instruction)
-                    && !instruction.loads
-            }
-        }
+    /// Whether the instruction only loads from nowhere, for which Unicorn would have to map a page.
+    fn loads_only_junk(&self) -> bool {
+        let Operation::Load(to, access) = self.instruction.operation else {
+            return false;
+        };
+        let address = self.evaluate(access.address);
+        self.instruction.writes == to.into()
+            && !self.instruction.computes_sp()
+            && !self.trace.stack.range.contains(&address)
+            && self.module.process.image_at(address).is_none()
     }
 
     /// Takes the instruction's place, where Unicorn is not asked or has failed.
@@ -71,6 +61,9 @@ impl Run<'_, '_> {
                     base: Some(from), ..
                 },
             ) if is_move => Some((to, self.path.registers.get(from))),
+            Operation::Set(to, sum) if instruction.execution == Execution::TakeAddress => {
+                Some((to, sum.constant.into()))
+            }
             Operation::Load(to, access) if is_move => {
                 let address = self.evaluate(access.address);
                 let [low, high] =

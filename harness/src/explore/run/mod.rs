@@ -21,12 +21,12 @@ use super::{
     Options, Outcome, Rival, Survey, Unit,
     causes::Causes,
     coverage,
-    decode::{Decoder, Instruction},
+    decode::{Decoder, Execution, Instruction},
     pieces::Stretch,
 };
 use crate::{
     binary::Module,
-    machine::{Cpu, Driver, Exit, Machine},
+    machine::{Cpu, Driver, Exit, Machine, Slots},
     process::Layout,
     random::Random,
     stack::Stack,
@@ -53,6 +53,7 @@ pub(super) struct Run<'r, 'a> {
     unit: &'r Unit,
     options: Options,
     decoder: &'r mut Decoder<'a>,
+    slots: &'r mut Slots,
     rival: Option<Rival<'r>>,
     observer: &'r mut dyn FnMut(&Trace),
 
@@ -77,8 +78,6 @@ pub(super) struct Run<'r, 'a> {
 
     /// The emulator's registers, pc aside, are not the path's.
     emulator_is_behind: bool,
-    /// The instruction that the emulator would run next.
-    emulator_is_at: u64,
     /// The next call of the hook is for an instruction that has had its step.
     is_primed: bool,
     is_finished: bool,
@@ -93,7 +92,7 @@ pub(super) struct Run<'r, 'a> {
 impl<'r, 'a> Run<'r, 'a> {
     pub(super) fn new(
         (survey, unit, options): (&'a Survey<'a>, &'r Unit, Options),
-        decoder: &'r mut Decoder<'a>,
+        (decoder, slots): (&'r mut Decoder<'a>, &'r mut Slots),
         rival: Option<Rival<'r>>,
         observer: &'r mut dyn FnMut(&Trace),
     ) -> Self {
@@ -108,6 +107,7 @@ impl<'r, 'a> Run<'r, 'a> {
             unit,
             options,
             decoder,
+            slots,
             rival,
             observer,
             layout,
@@ -125,7 +125,6 @@ impl<'r, 'a> Run<'r, 'a> {
             started_funclets: FxHashSet::default(),
             loop_turns: 0,
             emulator_is_behind: true,
-            emulator_is_at: 0,
             is_primed: false,
             is_finished: false,
             causes: Causes::default(),
@@ -162,13 +161,22 @@ impl<'r, 'a> Run<'r, 'a> {
         while !self.is_finished {
             machine.cpu().write_all(&self.path.registers);
             (self.emulator_is_behind, self.is_primed) = (false, true);
-            let exit = machine.run(self.address(), self);
+            let start = self.place_to_run(machine.cpu());
+            let exit = machine.run(start, self);
             if exit != Exit::Stopped || !self.is_finished {
                 self.note_statement("instruction that the emulator could not run");
                 self.imitate();
                 self.is_finished = !self.advance();
             }
         }
+    }
+
+    /// Where the emulator is to run the instruction at the path's pc.
+    fn place_to_run(&mut self, cpu: &mut Cpu) -> u64 {
+        let bytes = &self.module.bytes()[self.rva() as usize..][..self.instruction.length.into()];
+        let is_movable = self.instruction.execution == Execution::Emulate;
+        let copy = is_movable.then(|| self.slots.address_of(cpu, bytes));
+        copy.flatten().unwrap_or_else(|| self.address())
     }
 
     /// Takes steps until the emulator is needed; `false` if no path is left.
@@ -250,7 +258,6 @@ impl Driver for Run<'_, '_> {
         }
         let before = (self.path.registers.sp, self.path.registers.flags);
         cpu.read_all(&mut self.path.registers);
-        self.emulator_is_at = address;
         self.complete(before);
         self.is_finished = !self.advance();
         if self.is_finished {
@@ -261,7 +268,8 @@ impl Driver for Run<'_, '_> {
             cpu.write_all(&self.path.registers);
         }
         if is_behind || self.address() != address {
-            cpu.jump(self.address());
+            let next = self.place_to_run(cpu);
+            cpu.jump(next);
             self.is_primed = true;
         }
     }

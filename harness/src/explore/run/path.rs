@@ -105,7 +105,10 @@ impl Origins {
         let is_literal = matches!(instruction.operation,
             Operation::Load(_, access) if access.address.is_constant() && instruction.length <= 4);
         instruction.loads && !is_literal
-            || instruction.execution != Execution::Emulate
+            || matches!(
+                instruction.execution,
+                Execution::Junk | Execution::MoveVector
+            )
             || overlaps(instruction.reads, self.made_up)
     }
 

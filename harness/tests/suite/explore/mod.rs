@@ -4,6 +4,7 @@ mod exceptions;
 mod helpers;
 mod kinds;
 mod made_up_data;
+mod position;
 mod reach;
 
 use crate::support_check::{Checked, check};
