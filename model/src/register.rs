@@ -324,11 +324,33 @@ impl Registers {
     /// The registers of `among` whose values are not the same in `other`.
     #[inline]
     pub fn differences(&self, other: &Self, among: RegisterSet) -> RegisterSet {
-        among
-            .iter()
-            .filter(|&register| self.get(register) != other.get(register))
-            .collect()
+        // Every boundary comes here, so each kind of register has a loop of its own.
+        let [ints, lows, highs] = [INT_BIT, LOW_BIT, HIGH_BIT].map(|bit| (among.0 >> bit) as u32);
+        let vector = |n: usize| self.vector[n] ^ other.vector[n];
+        let numbered = RegisterSet::from_masks(
+            bits_where(ints, |n| self.int[n] != other.int[n]),
+            bits_where(lows & !highs, |n| vector(n) as u64 != 0),
+            bits_where(highs, |n| vector(n) != 0),
+        );
+        let named = u128::from(self.pc != other.pc) << PC_BIT
+            | u128::from(self.sp != other.sp) << SP_BIT
+            | u128::from(self.flags != other.flags) << FLAGS_BIT
+            | u128::from(self.fp_control != other.fp_control) << FP_CONTROL_BIT
+            | u128::from(self.fp_status != other.fp_status) << FP_STATUS_BIT;
+        numbered | (among & RegisterSet(named))
     }
+}
+
+/// The bits of `mask` whose numbers pass `test`.
+#[inline]
+fn bits_where(mut mask: u32, test: impl Fn(usize) -> bool) -> u32 {
+    let mut passed = 0;
+    while mask != 0 {
+        let number = mask.trailing_zeros();
+        passed |= u32::from(test(number as usize)) << number;
+        mask &= mask - 1;
+    }
+    passed
 }
 
 #[cfg(test)]
@@ -362,6 +384,17 @@ mod tests {
         let error = RegisterSet::parse(Arch::X64, "rbx, x19").unwrap_err();
         assert_eq!(error.to_string(), "x64 has no register \"x19\"");
         assert!(RegisterSet::parse(Arch::Arm, "r7-r4").is_err());
+    }
+
+    #[test]
+    fn a_change_shows_in_its_own_register_alone() {
+        for register in RegisterSet::ALL.iter() {
+            let (mut changed, zero) = (Registers::default(), Registers::default());
+            changed.set(register, 1);
+            let differences = |among| changed.differences(&zero, among);
+            assert_eq!(differences(RegisterSet::ALL), register.into());
+            assert!(differences(RegisterSet::ALL - register).is_empty());
+        }
     }
 
     #[test]
