@@ -195,7 +195,7 @@ mod tests {
             (end_nop(false), &[0xFD]),
         ];
         for (code, bytes) in cases {
-            assert_eq!(code.bytes, bytes, "{}", code.meaning());
+            assert_eq!(code.bytes(), bytes, "{}", code.meaning());
         }
     }
 }

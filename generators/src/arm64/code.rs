@@ -300,11 +300,11 @@ pub(super) const RESERVED_NOPS: [u8; 7] = [0xF8, 0xF9, 0xFA, 0xFB, 0xFD, 0xFE, 0
 
 /// A reserved nop whose further bytes, if it has any, are `filler`.
 pub(super) fn reserved_nop(first: u8, filler: u8) -> Code {
-    let mut code = Code::new("reserved_nop", first.into(), 1);
+    let mut bytes = vec![first];
     if first < 0xFC {
-        code.bytes.resize(usize::from(first - 0xF8) + 2, filler);
+        bytes.resize(usize::from(first - 0xF8) + 2, filler);
     }
-    code
+    Code::of_bytes("reserved_nop", &bytes)
 }
 
 /// The code that reads an interrupted context.
@@ -349,7 +349,7 @@ mod tests {
             (Save::pushing(SaveCode::Reg, LR, 16).encode(), &[0xD5, 0x61]),
         ];
         for (code, bytes) in cases {
-            assert_eq!(code.bytes, bytes, "{}", code.meaning());
+            assert_eq!(code.bytes(), bytes, "{}", code.meaning());
         }
     }
 }

@@ -153,10 +153,12 @@ impl<'a> Pen<'a> {
             }
             write(self, index, step);
         }
+        let mut codes = codes_of(steps);
+        codes.extend(beyond);
         let scope = Scope {
             start: start?,
             end: Some(self.program.here()),
-            codes: [codes_of(steps), beyond].concat(),
+            codes,
             condition: ALWAYS,
             canonical: false,
         };

@@ -20,14 +20,14 @@ pub(super) struct Pool {
 }
 
 fn bytes_of(codes: &[Code]) -> Vec<u8> {
-    codes.iter().flat_map(|code| &code.bytes).copied().collect()
+    codes.iter().flat_map(Code::bytes).copied().collect()
 }
 
 fn starts_a_code(codes: &[Code], index: usize) -> bool {
     let mut next = 0;
     let mut starts = codes.iter().map(|code| {
-        next += code.bytes.len();
-        next - code.bytes.len()
+        next += code.bytes().len();
+        next - code.bytes().len()
     });
     starts.any(|start| start == index)
 }
@@ -86,7 +86,7 @@ impl Pool {
 
         let filler = if plan.zero_padding { 0 } else { format.padding };
         let padding = |count| (count > 0).then(|| described(vec![filler; count], "padding"));
-        let describe = |code: &Code| described(code.bytes.clone(), code.meaning());
+        let describe = |code: &Code| described(code.bytes(), code.meaning());
         let (first, rest) = codes.split_at(prolog_codes.min(codes.len()));
         let total = (size + gap).next_multiple_of(4);
         let parts = (first.iter().map(describe).chain(padding(gap)))
