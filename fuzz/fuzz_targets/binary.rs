@@ -1,20 +1,7 @@
-//! The harness's loaders and table rules, on any bytes. They are compiled in from their sources,
-//! since the harness itself would bring Unicorn and Keystone with it.
+//! The loaders and the table's rules, on any bytes.
 #![no_main]
-#![allow(
-    dead_code,
-    unused_imports,
-    reason = "the rest of the harness is not here"
-)]
 
-#[path = "../../harness/src/binary/mod.rs"]
-mod binary;
-#[path = "../../harness/src/lint/mod.rs"]
-mod lint;
-#[path = "../../harness/src/process.rs"]
-mod process;
-#[path = "../../harness/src/random.rs"]
-mod random;
+use winunwind_checker::{binary, lint};
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     // A thin library names other files to read.

@@ -9,7 +9,7 @@ use std::{
 use winunwind_model::case;
 use winunwind_reports::{CaseFile, Note, Report, Status};
 
-use crate::Candidate;
+use winunwind_judge::Candidate;
 
 /// The case files in `folder`, in order of name.
 pub(crate) fn files(folder: &Path) -> io::Result<Vec<PathBuf>> {
@@ -70,7 +70,7 @@ fn save(folder: &Path, text: &str) -> io::Result<PathBuf> {
     if let Some(path) = existing.iter().find(same) {
         return Ok(path.clone());
     }
-    let mut file = crate::output::temporary_file(folder)?;
+    let mut file = winunwind_judge::files::temporary_file(folder)?;
     file.write_all(text.as_bytes())?;
     let mut next = existing
         .iter()

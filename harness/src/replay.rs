@@ -2,12 +2,13 @@
 
 use std::{collections::BTreeMap, path::Path, time::Instant};
 
-use winunwind_model::{Kind, Subject};
-use winunwind_reports::{CaseFile, Command, Finding, Note, Report, Row, Status};
+use winunwind_checker::settle::settle_expectations;
+use winunwind_judge::Candidate;
+use winunwind_model::Subject;
+use winunwind_reports::{CaseFile, Command, Note, Report, Row};
 
 use crate::{
-    Candidate,
-    assess::{self, Assessment},
+    assess::{self, Assessment, tally::Tally},
     case, explain,
     focus::Focus,
     isolate,
@@ -15,13 +16,12 @@ use crate::{
     machine::Machines,
     run,
     sweep::example,
-    tally::Tally,
 };
 
 /// Runs the case at `path`, whose `.toml` is optional. A case that cannot be read is among the
 /// report's `problems`.
-pub fn replay(path: &Path, unwinder: &Candidate) -> Report {
-    replay_with(path, unwinder, &Focus::default())
+pub fn replay(path: &Path, unwinder: &crate::Candidate) -> Report {
+    replay_with(path, &unwinder.0, &Focus::default())
 }
 
 pub(crate) fn replay_with(path: &Path, candidate: &Candidate, focus: &Focus) -> Report {
@@ -67,7 +67,7 @@ pub(crate) fn judge_subject(
     focus: &Focus,
 ) -> Result<Report, String> {
     let mut report = if subject.paths.is_empty() {
-        crate::check::replay(file, subject, candidate, focus)
+        crate::explore::engine::replay(file, subject, candidate, focus)
     } else {
         let (subject, file) = (subject.clone(), file.to_owned());
         let (candidate, focus) = (candidate.clone(), focus.clone());
@@ -116,7 +116,7 @@ fn follow_paths(
             .or_default()
             .push(fault);
     }
-    let viewer = explain::run(subject, &run, &mut judge, name);
+    let viewer = explain::run(subject, &run.trace, &mut judge, name);
     let faults = causes.into_values();
     let findings = faults.filter_map(|it| assess::finding((subject, &run), it, &mut judge, name));
     let breach = run
@@ -129,22 +129,4 @@ fn follow_paths(
     }
     report.viewers.push(viewer);
     Ok(report)
-}
-
-/// Marks the findings that the case records, and adds one for each of those that is gone.
-pub(crate) fn settle_expectations(subject: &Subject, findings: &mut Vec<Finding>) {
-    for expected in &subject.expected {
-        let (kind, function, offset) = (expected.kind, &expected.function, expected.offset);
-        let mut found = findings.iter_mut();
-        match found.find(|it| (it.kind, &it.function, it.offset) == (kind, function, offset)) {
-            Some(finding) => finding.status = Status::Expected,
-            None => {
-                let mut gone =
-                    Finding::new(subject.arch, Kind::ExpectedFindingGone, function, offset);
-                gone.message = format!("the case expects {kind} here, and there is none");
-                gone.boundaries = 0;
-                findings.push(gone);
-            }
-        }
-    }
 }

@@ -13,9 +13,7 @@ use winunwind_model::Arch;
 use winunwind_reports::{Command, Report, text};
 
 use crate::{
-    Sweep,
-    cli::flags,
-    corpus, output,
+    Candidate, Sweep, corpus, output, quantity,
     replay::replay_with,
     sweep::{
         DEFAULT_CASES,
@@ -45,9 +43,7 @@ impl Sweep {
             .nth(1)
             .is_some_and(|first| first == "harness")
         {
-            return self.candidates[0]
-                .clone()
-                .run_harness(env::args_os().skip(1));
+            return Candidate(self.candidates[0].clone()).run_harness(env::args_os().skip(1));
         }
         run_tests(self, reports.as_ref())
             .unwrap_or_else(|message| ExitCode::from(output::complain(&message)))
@@ -84,10 +80,10 @@ fn with_environment(mut sweep: Sweep) -> Result<Sweep, String> {
         let value = text.map(|text| parse(&text).map_err(|why| format!("{name}={text}: {why}")));
         value.transpose()
     };
-    if let Some(seed) = variable(SEED_VARIABLE, flags::number)? {
+    if let Some(seed) = variable(SEED_VARIABLE, quantity::number)? {
         sweep = sweep.seed(seed);
     }
-    if let Some(cases) = variable(CASES_VARIABLE, flags::count)? {
+    if let Some(cases) = variable(CASES_VARIABLE, quantity::count)? {
         sweep = sweep.cases(cases);
     }
     Ok(sweep)

@@ -6,11 +6,11 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use super::flags::SelectionFlags;
+use super::selection::SelectionFlags;
 use crate::{
     case, corpus,
     export::{Exporter, Summary},
-    interrupt, output,
+    interrupt,
     sweep::source::{Amount, Selection},
 };
 
@@ -144,7 +144,7 @@ impl Contents {
         let folder = path.parent().filter(|it| !it.as_os_str().is_empty());
         let folder = folder.unwrap_or(Path::new("."));
         fs::create_dir_all(folder).map_err(unwritable)?;
-        let mut file = output::temporary_file(folder).map_err(unwritable)?;
+        let mut file = winunwind_judge::files::temporary_file(folder).map_err(unwritable)?;
         let summary = self.write(&mut file)?;
         file.persist(path).map_err(|it| unwritable(it.error))?;
         Ok(summary)

@@ -1,15 +1,29 @@
 //! The `harness` command.
 
-mod check;
 mod export;
-pub(crate) mod flags;
-mod merge;
 mod replay;
+mod selection;
 mod sweep;
 
-use std::process::ExitCode;
+use std::{ffi::OsString, process::ExitCode};
 
 use clap::{Parser, Subcommand};
+use winunwind_checker::{
+    check::Frontend,
+    cli::{check, flags, merge},
+};
+
+use crate::{Candidate, case, explore, isolate, output, replay::judge_subject, unwinders::MOUNTED};
+
+/// What the emulator and Keystone add to `check`.
+const HARNESS: Frontend = Frontend {
+    name: "harness",
+    parse_case: case::parse,
+    follow_paths: judge_subject,
+    unwinder: |name| Ok(Candidate::named(name)?.0),
+    silenced: |check| isolate::without_output(check),
+    engine: explore::engine::check_module,
+};
 
 /// Checks Windows unwind data and unwinders at every instruction, by running the code.
 #[derive(Parser)]
@@ -44,13 +58,24 @@ pub fn main() -> ExitCode {
     run(std::env::args_os())
 }
 
-pub(crate) fn run(arguments: impl IntoIterator<Item = std::ffi::OsString>) -> ExitCode {
+impl Candidate {
+    /// Runs the `harness` command on `arguments`, the program's name first, with this unwinder
+    /// among those that `--unwinder` can name.
+    pub fn run_harness(self, arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
+        if MOUNTED.set(self).is_err() {
+            return output::complain("a process can run the harness only once").into();
+        }
+        run(arguments)
+    }
+}
+
+fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
     let status = match Cli::parse_from(arguments).command {
         Command::Sweep(arguments) => arguments.run(),
         Command::Replay(arguments) => arguments.run(),
-        Command::Check(arguments) => arguments.run(),
+        Command::Check(arguments) => arguments.run(HARNESS),
         Command::Export(arguments) => arguments.run(),
         Command::Merge(arguments) => arguments.run(),
     };
-    ExitCode::from(status.unwrap_or_else(|message| crate::output::complain(&message)))
+    ExitCode::from(status.unwrap_or_else(|message| output::complain(&message)))
 }

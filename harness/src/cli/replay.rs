@@ -2,14 +2,17 @@
 
 use std::path::PathBuf;
 
+use winunwind_checker::settle;
 use winunwind_reports::{Command, Report};
 
-use super::flags::{JudgeFlags, OutputFlags};
+use super::{
+    HARNESS,
+    flags::{JudgeFlags, OutputFlags},
+};
 use crate::{
     isolate,
     output::{self, Format},
     replay::replay_with,
-    tally,
 };
 
 /// Run one case, and show each instruction beside its unwind code and its verdict
@@ -35,11 +38,11 @@ impl Arguments {
     pub(super) fn run(self) -> Result<u8, String> {
         let focus = self.judge.focus()?;
         let mut report = Report::new(Command::Replay);
-        for candidate in self.judge.candidates()? {
+        for candidate in self.judge.candidates(&HARNESS)? {
             let replay = || replay_with(&self.case, &candidate, &focus);
             report.add(isolate::without_output(replay));
         }
-        tally::require_boundaries(&mut report);
+        settle::require_boundaries(&mut report);
         Ok(match &self.at {
             Some(at) if self.output.format == Format::Text && report.problems.is_empty() => {
                 output::finish_at(report, self.output.report.as_deref(), at)

@@ -2,7 +2,11 @@
 
 use std::path::PathBuf;
 
-use super::flags::{JudgeFlags, KnownFlags, OutputFlags, SelectionFlags, WorkFlags};
+use super::{
+    HARNESS,
+    flags::{JudgeFlags, KnownFlags, OutputFlags, WorkFlags},
+    selection::SelectionFlags,
+};
 use crate::{Sweep, baseline::Baseline, corpus, interrupt};
 
 /// Judge an unwinder at every instruction of random functions
@@ -33,7 +37,7 @@ impl Arguments {
     pub(super) fn run(self) -> Result<u8, String> {
         let sweep = Sweep {
             selection: self.selection.selection(),
-            candidates: self.judge.candidates()?,
+            candidates: self.judge.candidates(&HARNESS)?,
             focus: self.judge.focus()?,
             allowed: self.known.allow,
             baseline: self.known.baseline,

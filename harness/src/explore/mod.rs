@@ -10,6 +10,7 @@ mod case;
 mod causes;
 mod coverage;
 mod decode;
+pub(crate) mod engine;
 mod handlers;
 mod pieces;
 mod run;

@@ -2,6 +2,8 @@
 
 mod damage;
 mod dispatch;
+mod table_rules;
+mod transcript;
 
 use winunwind_model::{Arch, Subject};
 

@@ -12,6 +12,8 @@ use std::{
     time::{Duration, Instant},
 };
 
+use winunwind_checker::settle;
+use winunwind_judge::Candidate;
 use winunwind_model::{Arch, Kind, Subject};
 use winunwind_reports::{Command, Finding, Note, Report, Shard, Status, shell_quote};
 
@@ -21,8 +23,7 @@ use self::{
     worker::{Bench, Failures, Worker},
 };
 use crate::{
-    Candidate, baseline::Baseline, corpus, focus::Focus, interrupt, progress::Progress, tally,
-    threads,
+    assess::tally, baseline::Baseline, corpus, focus::Focus, interrupt, progress::Progress, threads,
 };
 
 /// The cases for each architecture, unless a sweep says otherwise.
@@ -55,7 +56,7 @@ pub struct Sweep {
 
 impl Sweep {
     /// 20,000 functions on each architecture, with a fixed seed, on every core.
-    pub fn new(unwinder: Candidate) -> Self {
+    pub fn new(unwinder: crate::Candidate) -> Self {
         Self {
             selection: Selection {
                 archs: Arch::ALL.to_vec(),
@@ -63,7 +64,7 @@ impl Sweep {
                 amount: Amount::Cases(DEFAULT_CASES),
                 seed: DEFAULT_SEED,
             },
-            candidates: vec![unwinder],
+            candidates: vec![unwinder.0],
             focus: Focus::default(),
             allowed: Vec::new(),
             baseline: None,
@@ -128,7 +129,7 @@ impl Sweep {
             Ok(sources) => {
                 let mut report = self.run_sources(&sources, self.is_whole());
                 self.describe_format(&sources, &mut report);
-                tally::require_boundaries(&mut report);
+                settle::require_boundaries(&mut report);
                 report
             }
             Err(message) => {

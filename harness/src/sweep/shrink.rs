@@ -119,7 +119,7 @@ impl Shrinker<'_> {
             _ => return None,
         };
         if in_full {
-            let viewer = explain::run(subject, &run, &mut judge, candidate.name());
+            let viewer = explain::run(subject, &run.trace, &mut judge, candidate.name());
             finding.viewer = Some(Box::new(viewer));
         }
         Some(finding)

@@ -12,12 +12,11 @@ use super::{
     source::{Drawer, Source},
 };
 use crate::{
-    assess::{self, Assessment},
+    assess::{self, Assessment, tally::Tally},
     judge::Judge,
     machine::Machines,
     random::mix,
     run,
-    tally::Tally,
     unwinders::Walker,
 };
 

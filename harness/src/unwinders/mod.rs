@@ -1,143 +1,54 @@
-//! The unwinders that can be put to the test, and what the judge asks of them.
+//! The unwinders from outside this project, and the names that `--unwinder` knows them by.
 
-pub(crate) mod builtin;
 mod exec;
 mod ntdll;
 mod peers;
-mod stepwise;
 
-use std::{
-    ffi::OsString,
-    fmt,
-    path::Path,
-    process::ExitCode,
-    sync::{Arc, OnceLock},
+use std::{fmt, path::Path, sync::OnceLock};
+
+pub(crate) use winunwind_judge::unwinders::{
+    ActiveHandler, Facts, PcKind, Refusal, Unwinder, Visitor, Walker, builtin,
 };
 
-pub use winunwind_model::{ActiveHandler, Facts, PcKind};
-use winunwind_model::{Arch, RegisterSet, Registers};
-
-pub use self::builtin::Winunwind;
-use crate::{Memory, Process, trace::Trace};
-
-/// An unwinder to be judged. Each thread makes one of its own.
-pub trait Unwinder {
-    /// The registers that it restores on `arch`, pc and sp among them. It is judged on these
-    /// alone; with none, it is not run on `arch`.
-    fn restores(&self, arch: Arch) -> RegisterSet;
-
-    /// Called when the images change, before any step in them.
-    fn load(&mut self, process: &Process) -> Result<(), Refusal> {
-        let _ = process;
-        Ok(())
-    }
-
-    /// Turns `registers` into the caller's. On ARM, pc has its Thumb bit going in and coming out.
-    fn step(
-        &mut self,
-        registers: &mut Registers,
-        pc_kind: PcKind,
-        memory: &Memory<'_>,
-    ) -> Result<Facts, Refusal>;
-}
-
-/// Why an unwinder gave no registers.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum Refusal {
-    /// It knows that it lacks this feature. This is counted apart, and is no finding.
-    #[error("unsupported: {0}")]
-    Unsupported(String),
-    /// It tried and failed.
-    #[error("{0}")]
-    Failed(String),
-    /// It crashed, hung or answered nonsense.
-    #[error("{0}")]
-    Crashed(String),
-}
-
-/// Takes each step of a walk, and says whether another is wanted.
-pub(crate) type Visitor<'a> = dyn FnMut(&Registers, &Facts) -> bool + 'a;
-
-/// An unwinder as the judge drives it: a whole trace at a time, so that one in another process
-/// needs a single round trip.
-pub(crate) trait Walker {
-    /// As [`Unwinder::restores`].
-    fn restores(&self, arch: Arch) -> RegisterSet;
-
-    /// Called before any walk in `trace`, and again if `trace` has changed.
-    fn prepare(&mut self, trace: &Trace) -> Result<(), Refusal>;
-
-    /// Walks from the boundary at `index`, until `visit` has had enough.
-    fn walk(
-        &mut self,
-        trace: &Trace,
-        index: usize,
-        memory: &Memory<'_>,
-        visit: &mut Visitor<'_>,
-    ) -> Result<(), Refusal>;
-}
-
-type Factory = dyn Fn() -> Result<Box<dyn Walker>, String> + Send + Sync;
-
 /// The unwinder of the project that runs the command line as part of its own program.
-static MOUNTED: OnceLock<Candidate> = OnceLock::new();
+pub(crate) static MOUNTED: OnceLock<Candidate> = OnceLock::new();
 
 /// An unwinder to test: its name in reports, and the way to make one for each thread.
+// The judge's own type cannot have `named` or `run_harness`, which need this crate.
 #[derive(Clone)]
-pub struct Candidate {
-    name: String,
-    factory: Arc<Factory>,
-}
+pub struct Candidate(pub(crate) winunwind_judge::Candidate);
 
 impl Candidate {
-    pub(crate) const OWN_NAME: &str = "winunwind";
-
     /// The unwinder that `make` makes.
     pub fn new<U: Unwinder + 'static>(
         name: impl Into<String>,
         make: impl Fn() -> U + Send + Sync + 'static,
     ) -> Self {
-        Self::of_walker(name, move || Ok(Box::new(stepwise::Stepwise::new(make()))))
+        Self(winunwind_judge::Candidate::new(name, make))
     }
 
     /// This project's own unwinder.
     pub fn winunwind() -> Self {
-        Self::of_walker(Self::OWN_NAME, || Ok(Box::new(Winunwind)))
-    }
-
-    pub(crate) fn of_walker(
-        name: impl Into<String>,
-        make: impl Fn() -> Result<Box<dyn Walker>, String> + Send + Sync + 'static,
-    ) -> Self {
-        Self {
-            name: name.into(),
-            factory: Arc::new(make),
-        }
+        Self(winunwind_judge::Candidate::winunwind())
     }
 
     /// Its name in reports.
     pub fn name(&self) -> &str {
-        &self.name
-    }
-
-    /// Whether it goes by the name of this project's unwinder, whose failures join the corpus.
-    pub(crate) fn is_own(&self) -> bool {
-        self.name == Self::OWN_NAME
+        self.0.name()
     }
 
     /// The unwinder that `--unwinder` names: `winunwind`, `pe-unwind-info`, `framehop`,
     /// `exec:COMMAND` or `ntdll:PATH`. The error says why it cannot be had.
     pub fn named(name: &str) -> Result<Self, String> {
         let found = match name.split_once(':') {
-            _ if let Some(mounted) = MOUNTED.get().filter(|it| it.name == name) => {
+            _ if let Some(mounted) = MOUNTED.get().filter(|it| it.name() == name) => {
                 Ok(mounted.clone())
             }
-            None if name == Self::OWN_NAME => Ok(Self::winunwind()),
+            None if name == winunwind_judge::Candidate::OWN_NAME => Ok(Self::winunwind()),
             None if name == "pe-unwind-info" => Ok(Self::new(name, || peers::PeUnwindInfo)),
             None if name == "framehop" => Ok(Self::new(name, peers::Framehop::default)),
-            Some(("exec", command)) => exec::candidate(name, command),
-            Some(("ntdll", path)) => ntdll::candidate(name, Path::new(path)),
+            Some(("exec", command)) => exec::candidate(name, command).map(Self),
+            Some(("ntdll", path)) => ntdll::candidate(name, Path::new(path)).map(Self),
             _ => Err(
                 "there is no such unwinder; there are winunwind, pe-unwind-info, framehop, \
                       exec:COMMAND and ntdll:PATH"
@@ -146,29 +57,10 @@ impl Candidate {
         };
         found.map_err(|why| format!("--unwinder {name}: {why}"))
     }
-
-    /// Runs the `harness` command on `arguments`, the program's name first, with this unwinder
-    /// among those that `--unwinder` can name.
-    pub fn run_harness(self, arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
-        if MOUNTED.set(self).is_err() {
-            return crate::output::complain("a process can run the harness only once").into();
-        }
-        crate::cli::run(arguments)
-    }
-
-    /// The flags that choose it.
-    pub(crate) fn arguments(&self) -> Vec<String> {
-        let flags = (!self.is_own()).then(|| ["--unwinder".to_owned(), self.name.clone()]);
-        flags.into_iter().flatten().collect()
-    }
-
-    pub(crate) fn start(&self) -> Result<Box<dyn Walker>, String> {
-        (self.factory)()
-    }
 }
 
 impl fmt::Debug for Candidate {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Candidate").field(&self.name).finish()
+        self.0.fmt(f)
     }
 }

@@ -1,5 +1,6 @@
 //! Tests of the harness that need only the build tools. One binary, since each link is slow.
 
+mod architecture;
 mod cases;
 mod check;
 mod command_line;

@@ -6,8 +6,10 @@ use super::{
     Judgement, Run,
     path::{Arrival, overlaps},
 };
+use winunwind_judge::Candidate;
+
 use crate::{
-    Candidate, PcKind, Winunwind,
+    PcKind, Winunwind,
     explore::{Found, causes::Sighting, decode::Flow},
     judge::{Fault, Judge, Verdict},
     trace::Boundary,

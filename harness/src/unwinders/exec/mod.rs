@@ -5,6 +5,7 @@ mod program;
 use std::{env, fs, sync::Arc, time::Duration};
 
 use tempfile::TempDir;
+use winunwind_judge::{Candidate, process::pe, vector};
 use winunwind_model::{
     Arch, RegisterSet,
     vector::{
@@ -14,13 +15,8 @@ use winunwind_model::{
 };
 
 use self::program::Program;
-use super::{Candidate, Refusal, Visitor, Walker};
-use crate::{
-    Memory, Process,
-    cli::flags,
-    export::{pe, vector},
-    trace::Trace,
-};
+use super::{Refusal, Visitor, Walker};
+use crate::{Memory, Process, quantity, trace::Trace};
 
 const LIMIT_VARIABLE: &str = "WINUNWIND_EXEC_TIMEOUT";
 const DEFAULT_LIMIT: Duration = Duration::from_secs(10);
@@ -52,7 +48,7 @@ pub(super) fn candidate(name: &str, command: &str) -> Result<Candidate, String> 
     let limit = env::var(LIMIT_VARIABLE)
         .ok()
         .filter(|text| !text.is_empty());
-    let limit = limit.map_or(Ok(DEFAULT_LIMIT), |text| flags::duration(&text));
+    let limit = limit.map_or(Ok(DEFAULT_LIMIT), |text| quantity::duration(&text));
     let launch = Launch {
         program: program.clone(),
         arguments: arguments.to_vec(),

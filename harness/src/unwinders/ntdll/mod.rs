@@ -10,13 +10,14 @@ mod lookup;
 
 use std::{fs, path::Path, sync::Arc};
 
+use winunwind_judge::{Candidate, unwinders::stepwise::Stepwise};
 use winunwind_model::{Arch, RegisterSet, Registers};
 
 use self::{
     emulator::{Call, Emulator},
     library::Library,
 };
-use super::{ActiveHandler, Candidate, Facts, PcKind, Refusal, Unwinder, stepwise::Stepwise};
+use super::{ActiveHandler, Facts, PcKind, Refusal, Unwinder};
 use crate::{Memory, Process};
 
 /// `UNW_FLAG_EHANDLER` and `UNW_FLAG_UHANDLER`.

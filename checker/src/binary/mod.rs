@@ -1,0 +1,102 @@
+//! Reads PE images, COFF objects, static libraries and cases into [`Module`]s.
+//!
+//! Nothing in a file is trusted: what it claims is held against the file's own size and the
+//! limits in [`limits`] before any memory or time is spent on it.
+
+mod archive;
+mod case;
+mod coff;
+pub mod fields;
+mod files;
+mod identify;
+mod limits;
+mod module;
+mod pe;
+mod symbols;
+
+use std::path::Path;
+
+use object::pe::{AnonObjectHeaderBigobj, ImageFileHeader, ImageNtHeaders32, ImageNtHeaders64};
+
+pub use case::modules_of;
+pub use files::{Input, find_inputs, load_file};
+pub use identify::has_extension;
+use identify::{Format, identify};
+pub use module::{Form, Module, range_at};
+pub use symbols::{Symbol, SymbolKind, Symbols, demangled};
+
+/// What became of one image, object or library member.
+pub type Loaded = Result<Module, Refusal>;
+
+/// Something that gave no module.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Refusal {
+    /// A path, or `library(member)`.
+    pub name: String,
+    pub reason: Reason,
+}
+
+/// Why something gave no module.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Reason {
+    /// It is of another kind, named here with its article.
+    #[error("this is {0}; `check` reads Windows code for x64, ARM64 and ARM")]
+    Foreign(&'static str),
+    /// It should have been checked, but is unreadable, damaged or past a limit.
+    #[error("{0}")]
+    Unusable(String),
+}
+
+impl Reason {
+    fn damaged(what: impl std::fmt::Display) -> Self {
+        Reason::Unusable(format!("the file is cut off or corrupt: {what}"))
+    }
+
+    fn of(self, name: &str) -> Refusal {
+        Refusal {
+            name: name.to_owned(),
+            reason: self,
+        }
+    }
+}
+
+impl From<object::Error> for Reason {
+    fn from(error: object::Error) -> Self {
+        Reason::damaged(error)
+    }
+}
+
+impl From<std::io::Error> for Reason {
+    fn from(error: std::io::Error) -> Self {
+        Reason::Unusable(format!("cannot read it: {error}"))
+    }
+}
+
+/// Loads the binary in `data`. `path` names it, and says where its PDB or its members may lie.
+pub fn load_bytes(path: &Path, data: &[u8]) -> Vec<Loaded> {
+    let name = path.display().to_string();
+    let loaded = identify(path, data).and_then(|format| match format {
+        Format::Library => archive::load(path, data),
+        format => Ok(load_single(&name, Some(path), format, data)?
+            .into_iter()
+            .map(Ok)
+            .collect()),
+    });
+    loaded.unwrap_or_else(|reason| vec![Err(reason.of(&name))])
+}
+
+/// Loads an image or an object, which is a file at `path` or else a library's member.
+fn load_single(
+    name: &str,
+    path: Option<&Path>,
+    format: Format,
+    data: &[u8],
+) -> Result<Vec<Module>, Reason> {
+    match format {
+        Format::Image32 => pe::load::<ImageNtHeaders32>(name, path, data),
+        Format::Image64 => pe::load::<ImageNtHeaders64>(name, path, data),
+        Format::Object => Ok(vec![coff::load::<ImageFileHeader>(name, data)?]),
+        Format::BigObject => Ok(vec![coff::load::<AnonObjectHeaderBigobj>(name, data)?]),
+        Format::Library => Err(Reason::Foreign("a library inside a library")),
+    }
+}

@@ -1,0 +1,76 @@
+//! The program that offers `check`, and what it adds. `harness` has an emulator, an assembler and
+//! other unwinders, which this crate may not link; `winunwind` says where those are to be had.
+
+use std::sync::Arc;
+
+use winunwind_judge::{Candidate, focus::Focus};
+use winunwind_model::{
+    Subject,
+    case::{self, Assemble, Assembled, Source},
+    text::TextError,
+};
+use winunwind_reports::{Report, shell_quote};
+
+use super::{Run, Share};
+use crate::binary::Module;
+
+/// Checks the code and the table of one module.
+pub type Engine = fn(&Arc<Run>, Share, Module) -> Report;
+
+/// What differs between the programs that offer `check`.
+#[derive(Clone, Copy)]
+pub struct Frontend {
+    /// The program's name, in the commands that reports print.
+    pub name: &'static str,
+    /// Reads the text of a case.
+    pub parse_case: fn(&str) -> Result<Subject, String>,
+    /// Judges a case that gives its paths, under the name of its file.
+    pub follow_paths: fn(&Subject, &str, &Candidate, &Focus) -> Result<Report, String>,
+    /// The unwinder that `--unwinder` names.
+    pub unwinder: fn(&str) -> Result<Candidate, String>,
+    /// Runs the check so that no native library's chatter mixes with the report.
+    pub silenced: fn(Box<dyn FnOnce() -> Report + '_>) -> Report,
+    pub engine: Engine,
+}
+
+impl Frontend {
+    /// With no emulator and no assembler.
+    pub const fn standalone(engine: Engine) -> Self {
+        Self {
+            name: "winunwind",
+            parse_case: |text| case::parse(text, &mut NoAssembler).map_err(|it| it.to_string()),
+            follow_paths: |_, _, _, _| {
+                Err("the case gives paths, which need the emulator of `harness check`".to_owned())
+            },
+            unwinder: |name| match name {
+                Candidate::OWN_NAME => Ok(Candidate::winunwind()),
+                _ => Err(format!(
+                    "--unwinder {name}: only winunwind is built in; `harness check` has the others"
+                )),
+            },
+            silenced: |check| check(),
+            engine,
+        }
+    }
+
+    /// `check` with these arguments, as a shell would take it.
+    pub fn command_line(&self, arguments: &[String]) -> String {
+        let words = arguments.iter().map(|word| shell_quote(word));
+        words.fold(format!("{} check", self.name), |line, word| {
+            line + " " + &word
+        })
+    }
+}
+
+struct NoAssembler;
+
+impl Assemble for NoAssembler {
+    fn assemble(&mut self, source: &Source<'_>) -> Result<Assembled, TextError> {
+        let message =
+            "assembly text needs the assembler of `harness check`; or give the code as hex";
+        Err(TextError::at(
+            source.lines.first().map_or(1, |line| line.number),
+            message,
+        ))
+    }
+}

@@ -1,0 +1,118 @@
+//! The command `check`.
+
+use std::path::PathBuf;
+
+use winunwind_judge::baseline::Baseline;
+
+use super::flags::{JudgeFlags, KnownFlags, OutputFlags, WorkFlags};
+use crate::{
+    check::{self, Convention, Frontend, Pattern, Settings},
+    interrupt,
+};
+
+/// Check that the unwind data of your binaries matches their code, at every instruction
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  harness check build/ --report report
+  harness check crypto.lib --function 'aes_*'
+  harness check app.dll --write-baseline unwind-baseline.toml
+  harness check app.dll --baseline unwind-baseline.toml --min-coverage 95
+  harness check vm.obj --convention 'vm_op_*: changes=rbx,rsi,rdi'")]
+pub struct Arguments {
+    /// DLLs, EXEs, objects, static libraries, cases, or folders of these
+    #[arg(required = true, value_name = "PATH")]
+    paths: Vec<PathBuf>,
+    /// Only the functions that match, such as 'aes_*' or 0x1f40; may be repeated
+    #[arg(long, value_name = "GLOB|RVA")]
+    function: Vec<Pattern>,
+    /// How these functions differ from ordinary ones; may be repeated. The terms are
+    /// keeps=REGISTERS, changes=REGISTERS, pops=BYTES, frame=KIND and helper
+    #[arg(long, value_name = "GLOB: TERM…")]
+    convention: Vec<Convention>,
+    /// Fail if less than this share of a file's code is judged
+    #[arg(long, value_name = "PERCENT", value_parser = percent)]
+    min_coverage: Option<f64>,
+    #[command(flatten)]
+    judge: JudgeFlags,
+    #[command(flatten)]
+    known: KnownFlags,
+    #[command(flatten)]
+    work: WorkFlags,
+    #[command(flatten)]
+    output: OutputFlags,
+}
+
+impl Arguments {
+    pub fn run(self, frontend: Frontend) -> Result<u8, String> {
+        let baseline = self
+            .known
+            .baseline
+            .as_deref()
+            .map(Baseline::read)
+            .transpose();
+        let settings = Settings {
+            frontend,
+            candidates: self.judge.candidates(&frontend)?,
+            focus: self.judge.focus()?,
+            functions: self.function.clone(),
+            conventions: self.convention.clone(),
+            allowed: self.known.allow.clone(),
+            baseline: baseline.map_err(|note| note.to_string())?,
+            jobs: self.work.jobs(),
+            shard: self.work.shard,
+            makes_cases: self.output.report.is_some(),
+            shows_progress: true,
+        };
+        let (is_whole, repeat) = (settings.is_whole(), self.repeat(&settings));
+        interrupt::listen();
+        let mut report =
+            (frontend.silenced)(Box::new(|| check::check_paths(&self.paths, settings)));
+        report.min_coverage = self.min_coverage;
+        (report.job, report.repeat) = (repeat.clone(), repeat);
+        if let Some(path) = &self.known.write_baseline {
+            let written = Baseline::write(path, &mut report, is_whole);
+            report.problems.extend(written.err());
+        }
+        Ok(self.output.finish(report))
+    }
+
+    /// The command with all that decides its results, but for the shard.
+    fn repeat(&self, settings: &Settings) -> String {
+        let shown = |path: &PathBuf| path.display().to_string();
+        let mut words: Vec<String> = self.paths.iter().map(shown).collect();
+        let mut add = |flag: &str, values: Vec<String>| {
+            words.extend(
+                values
+                    .into_iter()
+                    .flat_map(|value| [flag.to_owned(), value]),
+            );
+        };
+        add("--function", strings(&self.function));
+        add("--min-coverage", strings(self.min_coverage.as_slice()));
+        add("--allow", strings(&self.known.allow));
+        add(
+            "--baseline",
+            self.known.baseline.iter().map(shown).collect(),
+        );
+        match &settings.candidates[..] {
+            [only] => words.extend(only.arguments()),
+            all => add(
+                "--unwinder",
+                all.iter().map(|it| it.name().to_owned()).collect(),
+            ),
+        }
+        words.extend(settings.judging_arguments());
+        settings.frontend.command_line(&words)
+    }
+}
+
+fn strings(values: &[impl ToString]) -> Vec<String> {
+    values.iter().map(ToString::to_string).collect()
+}
+
+fn percent(text: &str) -> Result<f64, String> {
+    let number = text.trim().trim_end_matches('%').parse().ok();
+    let share = number.filter(|share| (0.0..=100.0).contains(share));
+    share.ok_or_else(|| "give a number from 0 to 100, such as 98.5".to_owned())
+}

@@ -1,0 +1,111 @@
+//! The flags that several commands share.
+
+use std::{num::NonZero, path::PathBuf};
+
+use clap::Args;
+use winunwind_judge::{Candidate, focus::Focus};
+use winunwind_model::Kind;
+use winunwind_reports::{Report, Shard};
+
+use crate::{
+    check::Frontend,
+    output::{self, Format},
+    threads,
+};
+
+/// More threads than this would only use up memory on emulators.
+const MOST_JOBS: usize = 256;
+
+#[derive(Args)]
+#[command(next_help_heading = "What to judge")]
+pub struct JudgeFlags {
+    /// winunwind, pe-unwind-info, framehop, exec:COMMAND or ntdll:PATH; may be repeated
+    #[arg(long, value_name = "U")]
+    unwinder: Vec<String>,
+    /// Compare only these registers, such as pc,sp,rbp
+    #[arg(long, value_name = "NAME,…")]
+    registers: Vec<String>,
+    /// Judge only where a callee could throw: not enough for hardware faults or sampling
+    #[arg(long)]
+    at_calls_only: bool,
+}
+
+impl JudgeFlags {
+    /// Never empty.
+    pub fn candidates(&self, frontend: &Frontend) -> Result<Vec<Candidate>, String> {
+        let mut candidates: Vec<Candidate> = Vec::new();
+        for name in &self.unwinder {
+            let candidate = (frontend.unwinder)(name)?;
+            if candidates.iter().all(|it| it.name() != candidate.name()) {
+                candidates.push(candidate);
+            }
+        }
+        if candidates.is_empty() {
+            candidates.push(Candidate::winunwind());
+        }
+        Ok(candidates)
+    }
+
+    pub fn focus(&self) -> Result<Focus, String> {
+        let mut focus = Focus::default();
+        focus.at_calls_only = self.at_calls_only;
+        if !self.registers.is_empty() {
+            let list = self.registers.join(",");
+            focus
+                .set_registers(&list)
+                .map_err(|why| format!("--registers: {why}"))?;
+        }
+        Ok(focus)
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Known findings")]
+pub struct KnownFlags {
+    /// Do not fail on this kind of finding; may be repeated
+    #[arg(long, value_name = "KIND", value_delimiter = ',')]
+    pub allow: Vec<Kind>,
+    /// Fail only on findings that this file does not hold
+    #[arg(long, value_name = "FILE")]
+    pub baseline: Option<PathBuf>,
+    /// Write the findings as a baseline
+    #[arg(long, value_name = "FILE")]
+    pub write_baseline: Option<PathBuf>,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Threads and machines")]
+pub struct WorkFlags {
+    /// Threads; the results are the same [default: one for each core]
+    #[arg(long, short, value_name = "J")]
+    jobs: Option<NonZero<usize>>,
+    /// Run part K of N, counted from 1; `harness merge` joins the parts
+    #[arg(long, value_name = "K/N")]
+    pub shard: Option<Shard>,
+}
+
+impl WorkFlags {
+    pub fn jobs(&self) -> usize {
+        self.jobs
+            .map_or_else(threads::cores, NonZero::get)
+            .min(MOST_JOBS)
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Output")]
+pub struct OutputFlags {
+    /// What to print
+    #[arg(long, value_enum, default_value = "text")]
+    pub format: Format,
+    /// Write index.html, report.json, junit.xml, summary.md and the failing cases here
+    #[arg(long, value_name = "DIR")]
+    pub report: Option<PathBuf>,
+}
+
+impl OutputFlags {
+    /// Prints and writes `report`, and gives the exit status.
+    pub fn finish(&self, report: Report) -> u8 {
+        output::finish(report, self.format, self.report.as_deref())
+    }
+}

@@ -1,0 +1,5 @@
+//! The commands that both `winunwind` and `harness` offer, and the flags that they share.
+
+pub mod check;
+pub mod flags;
+pub mod merge;

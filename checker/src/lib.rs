@@ -1,0 +1,22 @@
+//! Checks that Windows unwind data matches its code, with no emulator and no GPL code.
+//!
+//! [`binary`] loads files, [`lint`] holds their tables against the format's rules, and [`check`]
+//! holds the tables against the code. [`output`] writes the report, and [`cli`] has the commands.
+//!
+//! Only [`Jit`] and the names beside it at this level are a stable interface. The modules are public
+//! to serve `winunwind-harness`, and promise none.
+
+pub mod binary;
+pub mod check;
+pub mod cli;
+pub mod interrupt;
+pub mod lint;
+mod merge;
+pub mod output;
+pub mod progress;
+pub mod settle;
+pub mod threads;
+
+pub use check::{Jit, JitUnwind};
+pub use winunwind_model::{Arch, InvalidSubject};
+pub use winunwind_reports::Report;

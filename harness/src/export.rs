@@ -1,0 +1,176 @@
+//! Writes generated functions and stored cases as test vectors.
+
+use std::{
+    fs,
+    io::Write,
+    path::{Path, PathBuf},
+    time::Instant,
+};
+
+use winunwind_judge::{Candidate, process::pe, vector};
+use winunwind_model::{Arch, RegisterSet, Severity, Subject, vector::header};
+use winunwind_reports::Counts;
+
+use crate::{
+    binary, case,
+    explore::{Explorer, Options, Survey},
+    focus::Focus,
+    interrupt, isolate,
+    machine::Machines,
+    progress::Progress,
+    replay::judge_subject,
+    run,
+    sweep::source::{self, Amount, Selection},
+    trace::Trace,
+};
+
+/// What an export holds, and what it does not.
+#[derive(Debug, Default)]
+pub(crate) struct Summary {
+    pub(crate) cases: u64,
+    pub(crate) boundaries: u64,
+    pub(crate) left_out: Counts,
+}
+
+pub(crate) struct Exporter<W> {
+    out: W,
+    /// Where each image is also written as a PE file.
+    pe_folder: Option<PathBuf>,
+    machines: Machines,
+    summary: Summary,
+}
+
+impl<W: Write> Exporter<W> {
+    pub(crate) fn new(out: W, pe_folder: Option<PathBuf>) -> Result<Self, String> {
+        let mut exporter = Self {
+            out,
+            pe_folder,
+            machines: Machines::default(),
+            summary: Summary::default(),
+        };
+        exporter.write(&header())?;
+        Ok(exporter)
+    }
+
+    pub(crate) fn finish(mut self) -> Result<Summary, String> {
+        self.out.flush().map_err(unwritable)?;
+        Ok(self.summary)
+    }
+
+    /// Adds the very functions that a sweep of `selection` would run.
+    pub(crate) fn add_generated(&mut self, selection: &Selection) -> Result<(), String> {
+        let (sources, started) = (selection.sources()?, Instant::now());
+        let progress = match selection.amount {
+            Amount::Time(time) => Progress::timed(time, "functions"),
+            _ => Progress::counting(sources.iter().map(|it| it.count).sum(), "functions"),
+        };
+        for (source, index, drawn) in source::generate(&sources) {
+            if matches!(selection.amount, Amount::Time(time) if started.elapsed() >= time) {
+                break;
+            }
+            let (family, seed) = (source.name(), selection.seed);
+            let name = format!("{family}, seed {seed}, case {index}");
+            match drawn {
+                Ok(built) => {
+                    self.add_paths(&name, &built.map_err(|why| format!("{name}: {why}"))?)?;
+                }
+                Err(reason) => self.summary.left_out.add(reason.0, 1),
+            }
+            progress.advance(1);
+        }
+        Ok(())
+    }
+
+    /// Adds the case in a file, if it is for one of `archs`.
+    pub(crate) fn add_case(&mut self, path: &Path, archs: &[Arch]) -> Result<(), String> {
+        let name = path.display().to_string();
+        let subject = case::read_text(path).and_then(|text| case::parse(&text));
+        let subject = subject.map_err(|why| format!("{name}: {why}"))?;
+        let mut faults = subject.expected.iter();
+        if !archs.contains(&subject.arch) {
+            Ok(())
+        } else if faults.any(|fault| fault.kind.severity() == Severity::Error) {
+            let reason = "a case that records a fault of its own code or table";
+            self.summary.left_out.add(reason, 1);
+            Ok(())
+        } else if let Some(problem) = problem_of(&name, &subject) {
+            Err(format!("{name}: {problem}"))
+        } else if subject.paths.is_empty() {
+            self.add_explored(&name, &subject)
+        } else {
+            self.add_paths(&name, &subject)
+        }
+    }
+
+    fn add_paths(&mut self, name: &str, subject: &Subject) -> Result<(), String> {
+        let run = run::run(subject, &mut self.machines).map_err(|error| error.to_string())?;
+        match run.breach {
+            Some(breach) => Err(format!("{name}: the code is not valid: {}", breach.rule)),
+            None => self.add_trace(name, subject, &run.trace),
+        }
+    }
+
+    /// One vector for each path that the explorer finds.
+    fn add_explored(&mut self, name: &str, subject: &Subject) -> Result<(), String> {
+        let options = Options {
+            registers: RegisterSet::ALL,
+            at_calls_only: false,
+        };
+        for module in binary::modules_of(name, subject) {
+            let survey = Survey::new(&module, 1);
+            let mut explorer = Explorer::new(&survey, options).map_err(|it| it.to_string())?;
+            for unit in survey.units() {
+                let mut traces = Vec::new();
+                let keep = &mut |trace: &Trace| traces.push(trace.clone());
+                let outcome = explorer.run_observed(unit, None, keep);
+                if outcome.wrong > 0 || !outcome.findings.is_empty() {
+                    let reason = "a function in which `check` has a finding";
+                    self.summary.left_out.add(reason, 1);
+                    continue;
+                }
+                for trace in traces.iter().filter(|it| !it.boundaries.is_empty()) {
+                    self.add_trace(name, subject, trace)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn add_trace(&mut self, name: &str, subject: &Subject, trace: &Trace) -> Result<(), String> {
+        if interrupt::requested() {
+            return Err("interrupted".to_owned());
+        }
+        let mut case = vector::case(trace);
+        (case.name, case.title) = (name.to_owned(), subject.title.clone());
+        case.images = trace.process.images.iter().map(vector::image).collect();
+        self.summary.cases += 1;
+        if let Some(folder) = &self.pe_folder {
+            for (number, image) in trace.process.images.iter().enumerate() {
+                let path = folder.join(format!("{:06}-{number}.dll", self.summary.cases));
+                let written = fs::create_dir_all(folder)
+                    .and_then(|()| fs::write(&path, pe::file(case.arch, image)));
+                written.map_err(|error| format!("{}: {error}", path.display()))?;
+                case.images[number].file = Some(path.display().to_string());
+            }
+        }
+        self.summary.boundaries += case.boundaries.len() as u64;
+        self.write(&case.to_line())
+    }
+
+    fn write(&mut self, line: &str) -> Result<(), String> {
+        self.out.write_all(line.as_bytes()).map_err(unwritable)
+    }
+}
+
+fn unwritable(error: std::io::Error) -> String {
+    format!("the vectors cannot be written: {error}")
+}
+
+/// What keeps a case from running. It is tried as `replay` does, where a crash costs nothing.
+fn problem_of(name: &str, subject: &Subject) -> Option<String> {
+    let judge = || judge_subject(subject, name, &Candidate::winunwind(), &Focus::default());
+    match isolate::without_output(judge) {
+        Ok(report) => report.problems.into_iter().next().map(|it| it.message),
+        Err(problem) => Some(problem),
+    }
+}

@@ -1,0 +1,46 @@
+//! The part of the oracle that a user asks for, when it is not the whole.
+
+use winunwind_model::{Arch, RegisterSet};
+
+/// Which registers and boundaries count. The default is all of them.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Focus {
+    /// The names as they were given, and what they mean on each architecture.
+    registers: Option<(String, [RegisterSet; 3])>,
+    pub at_calls_only: bool,
+}
+
+impl Focus {
+    /// Keeps only the registers in a list such as `pc,sp,rbp,x29`. A name counts on the
+    /// architectures that have it, and at least one must.
+    pub fn set_registers(&mut self, list: &str) -> Result<(), String> {
+        let mut sets = [RegisterSet::EMPTY; 3];
+        for name in list.split([',', ' ']).filter(|name| !name.is_empty()) {
+            let meanings = Arch::ALL.map(|arch| RegisterSet::parse(arch, name).ok());
+            if meanings.iter().all(Option::is_none) {
+                return Err(format!("no architecture has a register {name:?}"));
+            }
+            for (set, meaning) in sets.iter_mut().zip(meanings) {
+                *set |= meaning.unwrap_or_default();
+            }
+        }
+        if sets.iter().all(|set| set.is_empty()) {
+            return Err("the list of registers is empty".to_owned());
+        }
+        self.registers = Some((list.to_owned(), sets));
+        Ok(())
+    }
+
+    pub fn registers(&self, arch: Arch) -> RegisterSet {
+        let sets = self.registers.as_ref().map(|(_, sets)| sets);
+        sets.map_or(RegisterSet::ALL, |sets| sets[arch as usize])
+    }
+
+    /// The flags that ask for this.
+    pub fn arguments(&self) -> Vec<String> {
+        let list = self.registers.iter().map(|(list, _)| list.as_str());
+        let list = list.flat_map(|list| ["--registers", list]);
+        let calls = self.at_calls_only.then_some("--at-calls-only");
+        list.chain(calls).map(str::to_owned).collect()
+    }
+}

@@ -1,0 +1,66 @@
+//! A trace as a test vector.
+
+use std::sync::Arc;
+
+use rustc_hash::FxHashMap;
+use winunwind_model::vector::{self, Case};
+
+use crate::{
+    Image,
+    trace::{Boundary, Trace},
+};
+
+pub fn image(image: &Image) -> vector::Image {
+    let mut vector = vector::Image::default();
+    vector.base = image.base;
+    vector.bytes = image.bytes.clone();
+    vector.table = image.table.clone();
+    vector
+}
+
+/// Every boundary of `trace`. The caller adds a name and the images.
+pub fn case(trace: &Trace) -> Case {
+    let mut case = Case::new(trace.process.arch);
+    case.vector_length = trace.process.vector_length;
+    case.signature_mask = trace.process.signature_mask();
+    case.stack = trace.stack.range.clone();
+    let mut callers = FxHashMap::default();
+    for boundary in &trace.boundaries {
+        let steps = trace.steps(boundary).map(|expected| {
+            let caller = callers.entry(expected.caller);
+            let caller = caller.or_insert_with(|| Arc::new(trace.caller(expected).clone()));
+            let mut step = vector::Step::default();
+            step.caller = caller.clone();
+            (step.compared, step.facts) = (expected.compared, expected.facts);
+            step
+        });
+        let mut vector = vector::Boundary::default();
+        vector.registers.clone_from(&boundary.registers);
+        (vector.pc_kind, vector.at_call) = (boundary.pc_kind, boundary.at_call);
+        vector.stack = live_words(trace, boundary);
+        vector.steps = steps.collect();
+        case.boundaries.push(vector);
+    }
+    case
+}
+
+/// The pointer-sized words that were written, but for those below the red zone. Leaving these
+/// out turns a stale read into wrong registers, for a reader that does not look out for one.
+fn live_words(trace: &Trace, boundary: &Boundary) -> Vec<(u64, u64)> {
+    let arch = trace.process.arch;
+    let size = arch.pointer_size();
+    let floor = boundary.registers.sp.saturating_sub(arch.red_zone());
+    let mut words = Vec::new();
+    for (address, value) in trace.stack.written(boundary.mark) {
+        let junk = trace.stack.junk_word(address);
+        for offset in (0..8).step_by(size) {
+            let part = |whole: u64| whole >> (8 * offset) & arch.pointer_mask();
+            let last_byte = address + (offset + size as u64 - 1);
+            if part(value) != part(junk) && last_byte >= floor {
+                words.push((address + offset, part(value)));
+            }
+        }
+    }
+    words.sort_unstable();
+    words
+}
