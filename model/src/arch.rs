@@ -107,7 +107,7 @@ impl Arch {
         }
     }
 
-    /// Every integer and vector register, at full width; neither pc nor sp.
+    /// The integer and vector registers that every processor has, at full width; neither pc nor sp.
     #[inline]
     pub const fn registers(self) -> RegisterSet {
         match self {
@@ -117,7 +117,7 @@ impl Arch {
         }
     }
 
-    /// The registers that a callee keeps; neither pc nor sp.
+    /// Those of [`registers`](Self::registers) that a callee keeps.
     #[inline]
     pub const fn non_volatile(self) -> RegisterSet {
         match self {
@@ -127,7 +127,8 @@ impl Arch {
         }
     }
 
-    /// The registers that a call may change. ARM64's x18 belongs to the platform and is not one.
+    /// Those of [`registers`](Self::registers) that a call may change. ARM64's x18 belongs to the
+    /// platform and is not one.
     #[inline]
     pub const fn volatile(self) -> RegisterSet {
         let platform = match self {
@@ -137,6 +138,42 @@ impl Arch {
         self.registers()
             .without(self.non_volatile())
             .without(platform)
+    }
+
+    /// The registers that only some processors have: r16 to r31, which APX adds to x64.
+    #[inline]
+    pub const fn extended_registers(self) -> RegisterSet {
+        match self {
+            Arch::X64 => RegisterSet::from_masks(0xFFFF_0000, 0, 0),
+            Arch::Arm64 | Arch::Arm => RegisterSet::EMPTY,
+        }
+    }
+
+    /// The [extended registers](Self::extended_registers) that a callee keeps: r30 and r31.
+    #[inline]
+    pub const fn extended_non_volatile(self) -> RegisterSet {
+        match self {
+            Arch::X64 => RegisterSet::from_masks(0xC000_0000, 0, 0),
+            Arch::Arm64 | Arch::Arm => RegisterSet::EMPTY,
+        }
+    }
+
+    /// The [extended registers](Self::extended_registers) that a call may change: r16 to r29.
+    #[inline]
+    pub const fn extended_volatile(self) -> RegisterSet {
+        self.extended_registers()
+            .without(self.extended_non_volatile())
+    }
+
+    /// What a caller relies on although no unwind code restores it: the floating-point control
+    /// register, ARM64's x18, and x64's direction flag, for which [`Register::Flags`] stands.
+    pub fn platform_state(self) -> RegisterSet {
+        let control = RegisterSet::of(Register::FpControl);
+        match self {
+            Arch::X64 => control | Register::Flags,
+            Arch::Arm64 => control | Register::Int(18),
+            Arch::Arm => control,
+        }
     }
 }
 

@@ -21,9 +21,28 @@ pub struct Contract {
     pub pops: u32,
     /// Non-volatile registers that a funclet or private helper need not keep.
     pub changes: RegisterSet,
+    /// Registers that it keeps although the ordinary convention does not ask for them, as an
+    /// ARM64EC entry thunk keeps [`ENTRY_THUNK_KEEPS`](Self::ENTRY_THUNK_KEEPS).
+    pub also_keeps: RegisterSet,
+    /// A call of it never comes back.
+    pub noreturn: bool,
+    /// x64: it leaves the 32 bytes above its return address alone, so callers need not reserve them.
+    pub no_home_area: bool,
+    /// The [platform state](Arch::platform_state) that it is the function's job to change.
+    pub manages: RegisterSet,
 }
 
 impl Contract {
+    /// All 128 bits of q6 to q15, which are the xmm6 to xmm15 of an entry thunk's x64 caller.
+    pub const ENTRY_THUNK_KEEPS: RegisterSet = RegisterSet::from_masks(0, 0, 0xFFC0);
+
+    /// The registers that the caller gets back, [extended](Arch::extended_registers) ones
+    /// included; neither pc nor sp.
+    #[inline]
+    pub fn kept(&self, arch: Arch) -> RegisterSet {
+        (arch.non_volatile() | arch.extended_non_volatile() | self.also_keeps) - self.changes
+    }
+
     /// Each way in which this is not an ordinary call, as reports count them.
     pub fn statements(&self) -> impl Iterator<Item = &'static str> + use<> {
         [
@@ -32,6 +51,16 @@ impl Contract {
             (self.moves_sp != 0, "helper that moves SP"),
             (self.pops != 0, "callee that pops its arguments"),
             (!self.changes.is_empty(), "registers that need not be kept"),
+            (
+                !self.also_keeps.is_empty(),
+                "volatile registers that are kept",
+            ),
+            (self.noreturn, "function that never returns"),
+            (self.no_home_area, "callee that uses no home area"),
+            (
+                !self.manages.is_empty(),
+                "function that sets platform state",
+            ),
         ]
         .into_iter()
         .filter_map(|(holds, statement)| holds.then_some(statement))

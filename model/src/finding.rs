@@ -77,7 +77,12 @@ kinds! {
     MisalignedCall "misaligned-call" Warning "SP is not aligned at a call.",
     MissingProbe "missing-probe" Warning "A frame of a page or more is allocated with no stack probe.",
     SuspectTable "suspect-table" Warning "The unwind data is accepted by Windows, but is reserved, obsolete or unlikely to be meant.",
-    WindowsDiffers "windows-differs" Warning "A packed form that Windows may not unwind as its instructions say.",
+    WindowsDiffers "windows-differs" Warning "A form of unwind data that Windows may not unwind as its instructions say.",
+    WrongHandlerData "wrong-handler-data" Error "The handler's data does not fit the code, so an exception is lost or mishandled.",
+    SuspectHandlerData "suspect-handler-data" Warning "The handler's data may not fit the code.",
+    UnrestoredState "unrestored-state" Warning "The function changes state that its caller relies on and that no table restores.",
+    BannedRegister "banned-register" Warning "ARM64EC code uses a register that has no place in the x64 context.",
+    ShortProbe "short-probe" Warning "An allocation reaches past what its stack probe covers.",
 }
 
 /// A name that is no kind's.

@@ -4,14 +4,15 @@ use std::ops::{BitAnd, BitOr, BitOrAssign, Sub, SubAssign};
 
 use crate::Arch;
 
-/// A register, or the part of one that is saved. Numbers are the hardware's, below 32.
+/// A register, or the part of one that is saved. Numbers are the hardware's. One of 32 or more
+/// names no register: it is in no set, reads as 0, and cannot be set.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Register {
     /// The program counter; after an unwind step, the return address.
     Pc,
     /// The stack pointer. It is never an `Int`.
     Sp,
-    /// An integer register: rax is 0 and r15 is 15; lr is 30 on ARM64 and 14 on ARM.
+    /// An integer register: rax is 0 and r31 is 31; lr is 30 on ARM64 and 14 on ARM.
     Int(u8),
     /// The low 64 bits of a vector register: `d8`.
     Double(u8),
@@ -63,13 +64,14 @@ impl Register {
         let canonical = match (arch, lower.as_str()) {
             (Arch::X64, "rip") | (Arch::Arm, "r15") => "pc",
             (Arch::X64, "rsp") | (Arch::Arm, "r13") => "sp",
+            (Arch::X64, "df") => "rflags",
             (Arch::Arm64, "x30") | (Arch::Arm, "r14") => "lr",
             (Arch::Arm64, "fp") => "x29",
             (Arch::Arm, "fp") => "r11",
             (Arch::Arm, "ip") => "r12",
             (_, other) => other,
         };
-        let whole = RegisterSet::PC_AND_SP | arch.registers() | RegisterSet::STATUS;
+        let whole = RegisterSet::named_on(arch);
         let halves = (0..32)
             .map(Register::Double)
             .filter(|_| arch == Arch::Arm64);
@@ -118,15 +120,21 @@ impl RegisterSet {
     /// The flags and the floating-point control and status.
     pub const STATUS: Self = Self(0b111 << FLAGS_BIT);
 
+    /// Every register that has a name on `arch`, at full width.
+    pub(crate) fn named_on(arch: Arch) -> Self {
+        Self::PC_AND_SP | arch.registers() | arch.extended_registers() | Self::STATUS
+    }
+
     /// The set of one register.
     #[inline]
     pub const fn of(register: Register) -> Self {
         Self(match register {
             Register::Pc => 1 << PC_BIT,
             Register::Sp => 1 << SP_BIT,
-            Register::Int(n) => 1 << (INT_BIT + n as u32 % 32),
-            Register::Double(n) => 1 << (LOW_BIT + n as u32 % 32),
-            Register::Quad(n) => (1 << LOW_BIT | 1 << HIGH_BIT) << (n % 32),
+            Register::Int(32..) | Register::Double(32..) | Register::Quad(32..) => 0,
+            Register::Int(n) => 1 << (INT_BIT + n as u32),
+            Register::Double(n) => 1 << (LOW_BIT + n as u32),
+            Register::Quad(n) => (1 << LOW_BIT | 1 << HIGH_BIT) << n,
             Register::Flags => 1 << FLAGS_BIT,
             Register::FpControl => 1 << FP_CONTROL_BIT,
             Register::FpStatus => 1 << FP_STATUS_BIT,
@@ -154,7 +162,7 @@ impl RegisterSet {
             let (first, last) = (Register::parse(arch, first)?, Register::parse(arch, last)?);
             set |= match (first, last) {
                 (Register::Int(a), Register::Int(b)) if a <= b => {
-                    (a..=b).map(Register::Int).collect::<Self>() & arch.registers()
+                    (a..=b).map(Register::Int).collect::<Self>() & Self::named_on(arch)
                 }
                 (Register::Double(a), Register::Double(b)) if a <= b => {
                     (a..=b).map(Register::Double).collect()
@@ -187,7 +195,8 @@ impl RegisterSet {
     /// Whether all of `register` is in the set.
     #[inline]
     pub const fn contains(self, register: Register) -> bool {
-        Self::of(register).without(self).is_empty()
+        let wanted = Self::of(register);
+        !wanted.is_empty() && wanted.without(self).is_empty()
     }
 
     /// Whether there is no member.
@@ -294,9 +303,10 @@ impl Registers {
         match register {
             Register::Pc => self.pc.into(),
             Register::Sp => self.sp.into(),
-            Register::Int(n) => self.int[usize::from(n % 32)].into(),
-            Register::Double(n) => (self.vector[usize::from(n % 32)] as u64).into(),
-            Register::Quad(n) => self.vector[usize::from(n % 32)],
+            Register::Int(32..) | Register::Double(32..) | Register::Quad(32..) => 0,
+            Register::Int(n) => self.int[usize::from(n)].into(),
+            Register::Double(n) => (self.vector[usize::from(n)] as u64).into(),
+            Register::Quad(n) => self.vector[usize::from(n)],
             Register::Flags => self.flags.into(),
             Register::FpControl => self.fp_control.into(),
             Register::FpStatus => self.fp_status.into(),
@@ -309,12 +319,13 @@ impl Registers {
         match register {
             Register::Pc => self.pc = value as u64,
             Register::Sp => self.sp = value as u64,
-            Register::Int(n) => self.int[usize::from(n % 32)] = value as u64,
+            Register::Int(32..) | Register::Double(32..) | Register::Quad(32..) => {}
+            Register::Int(n) => self.int[usize::from(n)] = value as u64,
             Register::Double(n) => {
-                let whole = &mut self.vector[usize::from(n % 32)];
+                let whole = &mut self.vector[usize::from(n)];
                 *whole = *whole >> 64 << 64 | u128::from(value as u64);
             }
-            Register::Quad(n) => self.vector[usize::from(n % 32)] = value,
+            Register::Quad(n) => self.vector[usize::from(n)] = value,
             Register::Flags => self.flags = value as u32,
             Register::FpControl => self.fp_control = value as u32,
             Register::FpStatus => self.fp_status = value as u32,
@@ -377,7 +388,8 @@ mod tests {
     #[test]
     fn every_name_reads_back() {
         for arch in Arch::ALL {
-            for register in (arch.registers() | arch.non_volatile()).iter() {
+            let whole = arch.registers() | arch.extended_registers();
+            for register in whole.iter().chain(arch.non_volatile().iter()) {
                 assert_eq!(Register::parse(arch, &register.name(arch)), Ok(register));
             }
         }
@@ -394,6 +406,31 @@ mod tests {
             let differences = |among| changed.differences(&zero, among);
             assert_eq!(differences(RegisterSet::ALL), register.into());
             assert!(differences(RegisterSet::ALL - register).is_empty());
+        }
+    }
+
+    #[test]
+    fn apx_adds_sixteen_registers_of_which_two_are_kept() {
+        let set = |names| RegisterSet::parse(Arch::X64, names).unwrap();
+        assert_eq!(Arch::X64.extended_registers(), set("r16-r31"));
+        assert_eq!(Arch::X64.extended_non_volatile(), set("R30, r31"));
+        assert_eq!(Arch::X64.extended_volatile(), set("r16-r29"));
+        assert_eq!(set("r15-r16").names(Arch::X64), ["r15", "r16"]);
+        assert!((Arch::X64.registers() & set("r16-r31")).is_empty());
+        assert!(Register::parse(Arch::X64, "r32").is_err());
+        assert!(Register::parse(Arch::Arm, "r16").is_err());
+    }
+
+    #[test]
+    fn a_number_past_the_last_register_wraps_to_none() {
+        for register in [Register::Int(32), Register::Double(35), Register::Quad(255)] {
+            assert!(RegisterSet::of(register).is_empty());
+            assert!(!RegisterSet::ALL.contains(register));
+            let mut registers = Registers::default();
+            registers.set(register, 1);
+            assert_eq!(registers, Registers::default());
+            (registers.int, registers.vector) = ([1; 32], [1; 32]);
+            assert_eq!(registers.get(register), 0);
         }
     }
 

@@ -146,8 +146,9 @@ impl Subject {
         for input in &path.inputs {
             self.has_instruction(&input.function, input.offset)?;
             let register = input.register;
+            let volatile = self.arch.volatile() | self.arch.extended_volatile();
             ensure!(
-                matches!(register, Register::Int(_)) && self.arch.volatile().contains(register),
+                matches!(register, Register::Int(_)) && volatile.contains(register),
                 "an input sets {}, which is no volatile integer register",
                 register.name(self.arch)
             );
@@ -181,6 +182,11 @@ fn validate_function(arch: Arch, function: &Function) -> Result<(), InvalidSubje
             .frame
             .is_none_or(|frame| frame.exists_on(arch)),
         "the contract of {name} names a frame that {arch} does not have"
+    );
+    ensure!(
+        (function.contract.manages - arch.platform_state()).is_empty(),
+        "the contract of {name} can manage only {}",
+        arch.platform_state().names(arch).join(" and ")
     );
     let mut end = 0;
     for instruction in &function.code {

@@ -64,6 +64,10 @@ pub(super) struct ContractKeys {
     pub moves_sp: i32,
     pub pops: u32,
     pub changes: Option<Spanned<String>>,
+    pub also_keeps: Option<Spanned<String>>,
+    pub noreturn: bool,
+    pub no_home_area: bool,
+    pub manages: Option<Spanned<String>>,
 }
 
 #[derive(Default, Deserialize)]

@@ -123,6 +123,10 @@ fn contract(arch: Arch, contract: &Contract) -> Keys {
     keys.put_if(contract.moves_sp != 0, "moves_sp", contract.moves_sp);
     keys.put_if(contract.pops != 0, "pops", contract.pops);
     keys.registers("changes", arch, contract.changes);
+    keys.registers("also_keeps", arch, contract.also_keeps);
+    keys.flag("noreturn", contract.noreturn);
+    keys.flag("no_home_area", contract.no_home_area);
+    keys.registers("manages", arch, contract.manages);
     keys
 }
 

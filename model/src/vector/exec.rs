@@ -24,6 +24,8 @@ pub struct Greeting {
     pub restores: [RegisterSet; 3],
     /// It wants each image as a PE file.
     pub wants_files: bool,
+    /// It reads x64 records of version 3, and knows r16 to r31.
+    pub reads_version_3: bool,
 }
 
 #[derive(Deserialize)]
@@ -37,6 +39,8 @@ struct WireGreeting {
     restores: BTreeMap<Arch, String>,
     #[serde(default)]
     pe: bool,
+    #[serde(default)]
+    x64_version_3: bool,
 }
 
 impl Greeting {
@@ -53,7 +57,8 @@ impl Greeting {
         let mut restores = [RegisterSet::EMPTY; 3];
         for (arch, names) in greeting.restores {
             restores[arch as usize] = match names.trim() {
-                "all" => RegisterSet::ALL,
+                "all" if greeting.x64_version_3 => RegisterSet::ALL,
+                "all" => RegisterSet::ALL - arch.extended_registers(),
                 names => RegisterSet::parse(arch, names).map_err(|error| error.to_string())?,
             };
         }
@@ -64,6 +69,7 @@ impl Greeting {
             name: greeting.name,
             restores,
             wants_files: greeting.pe,
+            reads_version_3: greeting.x64_version_3,
         })
     }
 }

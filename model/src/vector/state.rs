@@ -27,7 +27,7 @@ impl Names {
     }
 
     fn new(arch: Arch) -> Self {
-        let whole = RegisterSet::PC_AND_SP | arch.registers() | RegisterSet::STATUS;
+        let whole = RegisterSet::named_on(arch);
         let named = |register: Register| (register.name(arch), register);
         let either_width = arch.non_volatile().iter().chain(whole.iter());
         Self {
