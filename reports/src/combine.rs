@@ -14,7 +14,11 @@ impl Report {
 
     /// As [`add`](Self::add), without the tidying, for a caller that adds many parts.
     pub fn absorb(&mut self, other: Report) {
-        for (mine, theirs) in [(&mut self.repeat, other.repeat), (&mut self.job, other.job)] {
+        for (mine, theirs) in [
+            (&mut self.repeat, other.repeat),
+            (&mut self.job, other.job),
+            (&mut self.settings_file, other.settings_file),
+        ] {
             if mine.is_empty() {
                 *mine = theirs;
             }
@@ -33,6 +37,10 @@ impl Report {
         self.coverage.extend(other.coverage);
         self.scoreboard.extend(other.scoreboard);
         self.findings.extend(other.findings);
+        self.not_proved.extend(other.not_proved);
+        self.assumptions.extend(other.assumptions);
+        self.not_judged.extend(other.not_judged);
+        self.narrowings.extend(other.narrowings);
         self.viewers.extend(other.viewers);
         self.problems.extend(other.problems);
         self.stale_baseline.extend(other.stale_baseline);
@@ -49,7 +57,13 @@ impl Report {
         for notes in [&mut self.problems, &mut self.skipped] {
             fold(notes, Ord::cmp, |_, _| {});
         }
-        fold(&mut self.stale_baseline, Ord::cmp, |_, _| {});
+        for lines in [&mut self.stale_baseline, &mut self.narrowings] {
+            fold(lines, Ord::cmp, |_, _| {});
+        }
+        for caveats in [&mut self.not_proved, &mut self.assumptions] {
+            fold(caveats, Ord::cmp, |_, _| {});
+        }
+        fold(&mut self.not_judged, Ord::cmp, |_, _| {});
     }
 
     fn tidy_counts(&mut self) {
@@ -154,6 +168,7 @@ fn fold_finding(kept: &mut Finding, other: &mut Finding) {
     if rank(other) < rank(kept) {
         mem::swap(kept, other);
     }
+    kept.at_call = kept.at_call.max(other.at_call);
     kept.boundaries += other.boundaries;
     kept.functions += other.functions;
 }

@@ -16,9 +16,11 @@ pub mod text;
 mod words;
 
 pub use data::{
+    caveat::{Caveat, UnjudgedRange},
     counts::{Bytes, Cell, Counts, Exhaustive, Row, Score, Totals},
     finding::{CaseFile, Finding, Status},
     report::{Command, Handover, Note, Report, SCHEMA, Shard, ShardError},
+    source::{Culprit, Source, SourceLine},
     viewer::{Code, Comparison, Line, Listing, Slot, Step, Verdict, Viewer},
 };
 pub use json::ReadError;

@@ -14,6 +14,8 @@ use super::is_default;
 pub struct Totals {
     /// Functions run.
     pub functions: u64,
+    /// Those among them that are right at every instruction, on every path. Only `check` proves.
+    pub proved: u64,
     /// Addresses checked, however often each was visited.
     pub boundaries: u64,
     /// Those among them that failed.
@@ -27,6 +29,7 @@ pub struct Totals {
 impl AddAssign for Totals {
     fn add_assign(&mut self, other: Self) {
         self.functions += other.functions;
+        self.proved += other.proved;
         self.boundaries += other.boundaries;
         self.wrong += other.wrong;
         self.unchecked += other.unchecked;
@@ -95,6 +98,9 @@ pub struct Row {
     /// What became of a file's bytes.
     #[serde(default, skip_serializing_if = "is_default")]
     pub bytes: Option<Bytes>,
+    /// The registers that the unwinder is judged on, as `pc, sp, rbp`; empty for all of them.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub registers: Vec<String>,
 }
 
 impl Row {
@@ -107,6 +113,7 @@ impl Row {
             file: String::new(),
             totals: Totals::default(),
             bytes: None,
+            registers: Vec::new(),
         }
     }
 
@@ -120,6 +127,9 @@ impl Row {
 
     pub(crate) fn include(&mut self, other: &Row) {
         self.totals += other.totals;
+        if self.registers.is_empty() {
+            self.registers.clone_from(&other.registers);
+        }
         if let Some(bytes) = &other.bytes {
             *self.bytes.get_or_insert_default() += bytes;
         }
@@ -135,7 +145,7 @@ impl Row {
     }
 }
 
-/// What became of the bytes under a file's table entries.
+/// What became of a file's executable bytes.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use winunwind_model::{Arch, Kind, Severity};
 
 use super::is_default;
-use crate::{Line, Listing, Verdict, Viewer, shell_quote};
+use crate::{Culprit, Line, Listing, Source, Verdict, Viewer, shell_quote};
 
 /// One cause, however many boundaries it spoils.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -38,6 +38,25 @@ pub struct Finding {
     pub boundaries: u64,
     /// How many functions it spoils.
     pub functions: u64,
+    /// Whether it shows at a call, where an exception meets it. If not, only a profiler or a
+    /// hardware fault does. `None` where that is not known.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub at_call: Option<bool>,
+    /// Equal for findings with one root cause: a short phrase that serves as their heading.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub group: String,
+    /// What to change.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub help: String,
+    /// The instruction at fault, where that is known.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub culprit: Option<Culprit>,
+    /// The line of the culprit, or else of the boundary, where debug information has it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub source: Option<Source>,
+    /// The unwind codes and layouts that cover its boundary, as the scoreboard names them.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub features: Vec<String>,
     /// Where the function starts in its image.
     #[serde(default, skip_serializing_if = "is_default")]
     pub rva: Option<u32>,
@@ -89,6 +108,12 @@ impl Finding {
             message: kind.meaning().to_owned(),
             boundaries: 1,
             functions: 1,
+            at_call: None,
+            group: String::new(),
+            help: String::new(),
+            culprit: None,
+            source: None,
+            features: Vec::new(),
             rva: None,
             fingerprint: String::new(),
             family: String::new(),

@@ -4,7 +4,8 @@ use std::{fmt, str::FromStr};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Cell, Counts, Exhaustive, Finding, Row, Score, Totals, Viewer};
+use super::is_default;
+use crate::{Caveat, Cell, Counts, Exhaustive, Finding, Row, Score, Totals, UnjudgedRange, Viewer};
 
 /// The version of the JSON form that this release writes, and the newest that it reads.
 pub const SCHEMA: u32 = 1;
@@ -37,6 +38,11 @@ pub struct Report {
     pub seconds: f64,
     /// The share of each file, in percent, under which the run fails.
     pub min_coverage: Option<f64>,
+    /// The settings file that the run used, if it used one.
+    #[serde(skip_serializing_if = "is_default")]
+    pub settings_file: String,
+    /// What the user's flags leave out of the job, a sentence each.
+    pub narrowings: Vec<String>,
     /// The sum of the rows, as of the last [`tidy`](Self::tidy).
     pub totals: Totals,
     /// The counts by unwinder, architecture, and family or file.
@@ -57,6 +63,12 @@ pub struct Report {
     pub scoreboard: Vec<Score>,
     /// What is wrong.
     pub findings: Vec<Finding>,
+    /// Functions that are neither proved nor shown to be wrong, an item for each reason.
+    pub not_proved: Vec<Caveat>,
+    /// What each function's verdict rests on, besides its code.
+    pub assumptions: Vec<Caveat>,
+    /// The executable bytes that were not judged, by address.
+    pub not_judged: Vec<UnjudgedRange>,
     /// Cases that are shown step by step whatever their verdict.
     pub viewers: Vec<Viewer>,
     /// Parts of the job that could not be done. Any of them makes the exit status 2.
@@ -88,6 +100,8 @@ impl Report {
             interrupted: false,
             seconds: 0.0,
             min_coverage: None,
+            settings_file: String::new(),
+            narrowings: Vec::new(),
             totals: Totals::default(),
             rows: Vec::new(),
             unchecked: Counts::default(),
@@ -98,6 +112,9 @@ impl Report {
             coverage: Vec::new(),
             scoreboard: Vec::new(),
             findings: Vec::new(),
+            not_proved: Vec::new(),
+            assumptions: Vec::new(),
+            not_judged: Vec::new(),
             viewers: Vec::new(),
             problems: Vec::new(),
             stale_baseline: Vec::new(),
