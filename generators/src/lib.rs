@@ -1,7 +1,7 @@
 //! Random frame plans and, from a plan, its assembly, unwind data and labels.
 //!
 //! A plan is valid by construction, so whatever it shrinks to is a legal function too. The unwind
-//! data comes from this crate's own encoders, which share nothing with any unwinder.
+//! data comes from `winunwind-encoder`, which shares nothing with any unwinder.
 //!
 //! ```
 //! use proptest::{strategy::{Strategy, ValueTree}, test_runner::TestRunner};

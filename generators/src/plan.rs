@@ -54,3 +54,9 @@ pub enum BuildError {
     #[error("the plan cannot be encoded: {0}")]
     Unencodable(String),
 }
+
+impl BuildError {
+    pub(crate) fn overflow(overflow: winunwind_encoder::Overflow) -> Self {
+        Self::Unencodable(overflow.to_string())
+    }
+}

@@ -17,15 +17,6 @@ use crate::{
 
 pub(super) struct Arm;
 
-const FORMAT: Format = Format {
-    unit: 2,
-    count_bit: 23,
-    index_bit: 24,
-    end_c: None,
-    end: code::end,
-    padding: 0xFB,
-};
-
 /// The distance of a branch in halfwords, if it fits `bits` bits.
 fn distance(at: u32, to: u32, bits: u32) -> Option<u32> {
     let halfwords = to.wrapping_sub(at + 4).cast_signed() / 2;
@@ -90,7 +81,7 @@ impl Isa for Arm {
     }
 
     fn format(&self) -> &'static Format {
-        &FORMAT
+        &winunwind_encoder::arm::FORMAT
     }
 
     fn pack(&self, fields: u32, prolog: bool, epilog: bool, length: u32) -> Option<(u32, String)> {

@@ -17,15 +17,6 @@ use crate::{
 
 pub(super) struct Arm64;
 
-const FORMAT: Format = Format {
-    unit: 4,
-    count_bit: 22,
-    index_bit: 22,
-    end_c: Some(code::end_c),
-    end: code::end,
-    padding: 0xE3,
-};
-
 fn steps(texts: &[&str]) -> Vec<Step> {
     texts.iter().copied().map(Step::wide).collect()
 }
@@ -36,7 +27,7 @@ impl Isa for Arm64 {
     }
 
     fn format(&self) -> &'static Format {
-        &FORMAT
+        &winunwind_encoder::arm64::FORMAT
     }
 
     fn pack(&self, fields: u32, prolog: bool, epilog: bool, length: u32) -> Option<(u32, String)> {

@@ -1,6 +1,5 @@
 //! ARM64 frames.
 
-mod code;
 mod exhaustive;
 mod features;
 mod frames;
@@ -10,6 +9,7 @@ mod plan;
 mod prolog;
 
 use proptest::prelude::*;
+use winunwind_encoder::arm64::code;
 use winunwind_model::{Arch, FrameKind};
 
 use self::{

@@ -1,21 +1,8 @@
 //! The subject once its code is placed, and while its unwind data is written.
 
-use std::borrow::Cow;
-
 use winunwind_model::{Data, Described, Function, Subject, Unwind};
 
 use super::{Mark, Piece};
-
-/// Bytes beside their meaning.
-pub(crate) fn described(
-    bytes: impl Into<Vec<u8>>,
-    meaning: impl Into<Cow<'static, str>>,
-) -> Described {
-    Described {
-        bytes: bytes.into(),
-        meaning: meaning.into(),
-    }
-}
 
 /// Assembled code with known addresses.
 pub(crate) struct Layout {

@@ -12,11 +12,12 @@ mod place;
 
 use std::borrow::Cow;
 
-pub(crate) use layout::{Layout, described};
+pub(crate) use layout::Layout;
 pub(crate) use line::Line;
 use line::{Form, Source};
 use paths::Steering;
 pub(crate) use paths::{Switch, Way};
+pub(crate) use winunwind_encoder::described;
 use winunwind_model::{Arch, Function, Label, Region, Role, Subject};
 
 use crate::{Assembler, BuildError};

@@ -2,18 +2,15 @@
 
 use std::collections::BTreeSet;
 
-use winunwind_model::{Described, Feature, Region, Unwind};
+use winunwind_encoder::xdata::{ALWAYS, EpilogScope, LONGEST, PoolOptions, Record};
+use winunwind_model::{Feature, Region, Unwind};
 
-use super::{Code, Format, Isa, RecordPlan, pool::Pool};
+use super::{Code, Format, Isa, RecordPlan};
 use crate::{
     BuildError,
     catalog::present,
-    program::{Layout, Mark, Piece, described},
+    program::{Layout, Mark, Piece},
 };
-
-/// The condition of an ARM epilog that has none.
-pub(super) const ALWAYS: u8 = 14;
-const LONGEST: u32 = (1 << 18) - 1;
 
 /// A described epilog.
 pub(super) struct Scope {
@@ -40,10 +37,6 @@ pub(super) struct Entry {
     pub packing: Option<(u32, Vec<&'static str>)>,
     /// The instructions that have codes, each with its size and the name of one.
     pub coded: Vec<(Mark, u32, &'static str)>,
-}
-
-fn word(value: u32, meaning: String) -> Described {
-    described(value.to_le_bytes(), meaning)
 }
 
 fn add_layouts(layout: &mut Layout, piece: Piece, names: impl IntoIterator<Item = &'static str>) {
@@ -153,36 +146,35 @@ impl Entry {
     ) -> Result<(), BuildError> {
         let single = self.add_dummy_epilog(format, layout)
             || self.plan.single && self.final_scope(layout, length).is_some();
-        let largest_index = if single {
-            0xFFFF
-        } else {
-            u32::MAX >> format.index_bit
-        };
         let body_codes = self.body_codes(format);
         let names = body_codes.iter().map(|code| Feature::Borrowed(code.name));
         let names: BTreeSet<_> = names.collect();
         layout.function(self.piece).body_codes = names.into_iter().collect();
-        let epilogs: Vec<&[Code]> = self.scopes.iter().map(|it| &it.codes[..]).collect();
-        let pool = Pool::new(
-            format,
-            &self.plan,
+        let scopes = self.scopes.iter().map(|scope| EpilogScope {
+            offset: layout.offset(scope.start),
+            codes: &scope.codes,
+            condition: scope.condition,
+        });
+        let record = Record {
+            length,
             body_codes,
-            &epilogs,
-            largest_index as usize,
-        );
-        if length / format.unit > LONGEST
-            || pool.words > 0xFF
-            || pool.indexes.iter().any(|&index| index > largest_index)
-        {
-            return Err(BuildError::Unencodable(
-                "a field of .xdata overflows".into(),
-            ));
-        }
-
-        let mut parts = self.header(format, length, single, &pool);
+            scopes: scopes.collect(),
+            single_epilog: single,
+            fragment: self.inherited.is_some(),
+            has_handler: self.plan.handler.is_some(),
+            extended: self.plan.extended,
+            pool: PoolOptions {
+                unshared: self.plan.unshared,
+                index: self.plan.index,
+                unterminated: self.plan.unterminated,
+                zero_padding: self.plan.zero_padding,
+            },
+        };
+        let encoded = record.encode(format).map_err(BuildError::overflow)?;
+        let mut parts = encoded.parts;
         let layouts = [
             (true, "xdata"),
-            (parts.len() > 1, "extension word"),
+            (encoded.has_extension_word, "extension word"),
             (single, "epilog in the header"),
             (self.scopes.len() > 1, "several epilogs"),
             (self.inherited.is_some() && self.own.is_empty(), "fragment"),
@@ -190,52 +182,11 @@ impl Entry {
             (length / format.unit == LONGEST, "longest entry"),
         ];
         let layouts = present(layouts);
-        add_layouts(layout, self.piece, layouts.chain(pool.layouts));
-        let scopes = self.scopes.iter().zip(pool.indexes).filter(|_| !single);
-        parts.extend(scopes.map(|(scope, index)| scope.encode(format, layout, index)));
-        parts.extend(pool.parts);
+        add_layouts(layout, self.piece, layouts.chain(encoded.layouts));
         if let Some(handler) = &self.plan.handler {
             handler.append(layout, self.piece, &mut parts);
         }
         layout.record(self.piece, parts);
         Ok(())
-    }
-
-    /// The header, and the extension word if there is one.
-    fn header(&self, format: &Format, length: u32, single: bool, pool: &Pool) -> Vec<Described> {
-        let (key, count) = match single {
-            true => ("index", pool.indexes.first().copied().unwrap_or(0)),
-            false => ("epilogs", self.scopes.len() as u32),
-        };
-        let (x, e) = (u32::from(self.plan.handler.is_some()), u32::from(single));
-        let mut header = (length / format.unit) | x << 20 | e << 21;
-        let mut meaning = format!("length={length} X={x} E={e}");
-        if format.end_c.is_none() {
-            let f = u32::from(self.inherited.is_some());
-            header |= f << 22;
-            meaning += &format!(" F={f}");
-        }
-        let (words, words_bit) = (pool.words, format.count_bit + 5);
-        let counts = format!("{key}={count} words={words}");
-        let fits = count < 32 && words <= u32::MAX >> words_bit && count | words != 0;
-        if fits && !self.plan.extended {
-            header |= count << format.count_bit | words << words_bit;
-            return vec![word(header, format!("{meaning} {counts}"))];
-        }
-        let extension = word(count | words << 16, format!("extension: {counts}"));
-        vec![word(header, meaning), extension]
-    }
-}
-
-impl Scope {
-    fn encode(&self, format: &Format, layout: &Layout, index: u32) -> Described {
-        let offset = layout.offset(self.start);
-        let mut value = (offset / format.unit) | index << format.index_bit;
-        let mut meaning = format!("epilog: offset={offset} index={index}");
-        if format.end_c.is_none() {
-            value |= u32::from(self.condition) << 20;
-            meaning += &format!(" condition={}", self.condition);
-        }
-        word(value, meaning)
     }
 }

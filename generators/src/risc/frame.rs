@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use winunwind_model::{Arch, FrameKind, Register, RegisterSet};
 
-use super::step::{Code, Step, codes_of};
+use super::{Code, Step, codes_of};
 
 /// From this size up, an allocation needs a stack probe.
 pub(crate) const PAGE: u32 = 4096;

@@ -4,7 +4,7 @@ use std::fmt::Debug;
 
 use winunwind_model::{Arch, FrameKind, Register, RegisterSet};
 
-use super::{Code, Ending, Frame, Move, Routine, Step, WrapPlan};
+use super::{Code, Ending, Format, Frame, Move, Routine, Step, WrapPlan};
 use crate::program::{Line, Mark, Program};
 
 /// An architecture's plan for a frame.
@@ -22,22 +22,6 @@ pub(crate) enum Branch {
     Call,
     IfZero(u8),
     IfNotZero(u8),
-}
-
-/// Where the two formats of `.xdata` differ.
-pub(crate) struct Format {
-    /// The bytes in one unit of a length or offset.
-    pub unit: u32,
-    /// The lowest bit of the header's epilog count. The count of code words lies five above.
-    pub count_bit: u32,
-    /// The lowest bit of a scope's index.
-    pub index_bit: u32,
-    /// Fragments have the header's F bit and scopes have a condition, as on ARM. Otherwise
-    /// fragments have this code between their own codes and their parent's.
-    pub end_c: Option<fn() -> Code>,
-    pub end: fn() -> Code,
-    /// What compilers pad the codes with, besides zeros.
-    pub padding: u8,
 }
 
 /// A region that saves more registers than the rest of its function.

@@ -13,7 +13,6 @@ mod function;
 mod isa;
 mod pen;
 mod plan;
-mod pool;
 mod routine;
 pub(crate) mod shape;
 mod stack;
@@ -22,7 +21,8 @@ mod step;
 mod tests;
 
 pub(crate) use frame::{Action, Effect, Ending, Frame, PAGE, Packing, Style, Teardown};
-pub(crate) use isa::{Branch, Format, FramePlan, Helper, Isa, Wrap};
+pub(crate) use isa::{Branch, FramePlan, Helper, Isa, Wrap};
 pub(crate) use plan::{Event, Exit, FunctionPlan, Move, RecordPlan, Shape, Split, WrapPlan};
 pub(crate) use stack::stacks;
-pub(crate) use step::{Code, Routine, Step, codes_of, int, ints};
+pub(crate) use step::{Routine, Step, codes_of, int, ints};
+pub(crate) use winunwind_encoder::xdata::{Code, Format};

@@ -1,10 +1,11 @@
 //! Writes steps into a program, labels them, and keeps the entry of the piece that they go into.
 
+use winunwind_encoder::xdata::ALWAYS;
 use winunwind_model::{Feature, Region, RegisterSet};
 
 use super::{
     Branch, Code, Isa, RecordPlan, Step, codes_of,
-    entry::{ALWAYS, Entry, Scope},
+    entry::{Entry, Scope},
     routine,
 };
 use crate::program::{Line, Mark, Piece, Program, Switch};

@@ -1,5 +1,6 @@
 //! The body of the primary entry.
 
+use winunwind_encoder::x64::Op;
 use winunwind_model::{Register, Role};
 
 use super::{
@@ -7,7 +8,6 @@ use super::{
     fragments::Finish,
     instructions::{R10, RAX, REX, branch_if, jump, load_address, name, near_jump, relative32},
     plan::{Dynamic, NearMiss},
-    record::Op,
     stack::Moment,
     writer::Writer,
 };

@@ -1,11 +1,11 @@
 //! The table entries of one function, and how each gets its unwind data once the code is placed.
 
+use winunwind_encoder::x64::{
+    CHAININFO, EHANDLER, Epilogs, Op, Record, UHANDLER, runtime_function,
+};
 use winunwind_model::{Feature, Unwind};
 
-use super::{
-    reconcile::CHAIN_LIMIT,
-    record::{CHAININFO, EHANDLER, Epilogs, Op, Record, UHANDLER, runtime_function},
-};
+use super::reconcile::CHAIN_LIMIT;
 use crate::{
     BuildError,
     catalog::present,
@@ -82,7 +82,7 @@ impl Entries {
             epilogs: self.epilogs(layout, entry),
             codes: codes.map(|&(at, op)| (layout.offset(at), op)).collect(),
         };
-        let mut parts = record.encode().map_err(BuildError::Unencodable)?;
+        let mut parts = record.encode().map_err(BuildError::overflow)?;
         let slots = parts[0].bytes[2];
         let layouts = &mut layout.function(entry.piece).layouts;
         layouts.extend(record_layouts(&record, slots).map(Feature::Borrowed));

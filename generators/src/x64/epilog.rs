@@ -1,5 +1,6 @@
 //! Exits: the reloads, the release of the frame, and the pops.
 
+use winunwind_encoder::x64::Op;
 use winunwind_model::{Region, Register};
 
 use super::{
@@ -11,7 +12,6 @@ use super::{
     },
     plan::{Ending, Entry, Exit, Release},
     reconcile::InterruptReturn,
-    record::Op,
     stack::Moment,
     writer::Writer,
 };

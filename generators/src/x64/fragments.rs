@@ -1,12 +1,12 @@
 //! Chained and indirect fragments, which control passes through one after the other.
 
+use winunwind_encoder::x64::Op;
 use winunwind_model::{Region, Role};
 
 use super::{
     entries::Kind,
     instructions::{R8, jump, skip_second_time},
     plan::{Fragment, Link, Position},
-    record::Op,
     writer::Writer,
 };
 use crate::program::{Mark, Piece};

@@ -5,12 +5,10 @@
 
 use std::ops::Range;
 
+use winunwind_encoder::x64::Op;
 use winunwind_model::{Arch, Register};
 
-use super::{
-    plan::{Entry, FramePlan, Save},
-    record::Op,
-};
+use super::plan::{Entry, FramePlan, Save};
 
 pub(super) const LARGEST_ALLOCATION: u32 = 0xFFFF_FFF8;
 const HOME_AREA: u32 = 32;

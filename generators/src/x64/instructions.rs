@@ -1,6 +1,7 @@
 //! Register numbers, operands, and the instructions that Keystone cannot be asked for: those that
 //! depend on their address, and those whose exact encoding is the point.
 
+pub(super) use winunwind_encoder::x64::name;
 use winunwind_model::{Arch, Register};
 
 use crate::program::{Line, Mark, Program, Switch};
@@ -19,15 +20,6 @@ pub(super) const R12: u8 = 12;
 
 pub(super) const REX: u8 = 0x40;
 pub(super) const REX_W: u8 = 0x48;
-
-const NAMES: [&str; 16] = [
-    "rax", "rcx", "rdx", "rbx", "rsp", "rbp", "rsi", "rdi", "r8", "r9", "r10", "r11", "r12", "r13",
-    "r14", "r15",
-];
-
-pub(super) fn name(register: u8) -> &'static str {
-    NAMES[usize::from(register)]
-}
 
 pub(super) fn is_volatile(register: Register) -> bool {
     !Arch::X64.non_volatile().contains(register)

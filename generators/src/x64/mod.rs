@@ -16,7 +16,6 @@ mod masm;
 mod plan;
 mod prolog;
 mod reconcile;
-mod record;
 mod spaces;
 mod stack;
 mod strategy;

@@ -1,6 +1,7 @@
 //! The prolog of the primary entry.
 
 use crate::catalog::present;
+use winunwind_encoder::x64::Op;
 use winunwind_model::{Region, Register};
 
 use super::{
@@ -10,7 +11,6 @@ use super::{
         R10, RAX, REX, RSP, is_volatile, jump, memory, name, relative32, skip_unless, with_rex,
     },
     plan::{EarlyExit, Entry, FrameRegister, Obsolete},
-    record::Op,
     stack::Moment,
     writer::Writer,
 };

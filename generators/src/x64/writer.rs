@@ -1,5 +1,6 @@
 //! Turns a plan into code. The prolog, body, fragments and epilogs each have a file of their own.
 
+use winunwind_encoder::x64::Op;
 use winunwind_model::{Arch, Feature, FrameKind, Region, Register, Role};
 
 use super::{
@@ -7,7 +8,6 @@ use super::{
     frame::{Frame, Slot},
     instructions::{RSP, far_memory, name},
     plan::{Entry, FramePlan},
-    record::Op,
     stack::Setting,
 };
 use crate::{

@@ -5,9 +5,9 @@ mod statement;
 mod tests;
 
 use statement::{Directive, Statement};
+use winunwind_encoder::x64::{EHANDLER, Op, Record, UHANDLER};
 use winunwind_model::{Described, case::Line, text::TextError};
 
-use super::record::{EHANDLER, Op, Record, UHANDLER};
 use crate::program::described;
 
 /// The text of an x64 function, split into instructions and what it says of its prolog.
@@ -126,7 +126,7 @@ impl Prolog {
         if !self.ended {
             return Err("no `.endprolog` follows".into());
         }
-        let mut parts = self.record.encode()?;
+        let mut parts = self.record.encode().map_err(|it| it.to_string())?;
         parts.extend(
             self.handler
                 .map(|rva| described(rva.to_le_bytes(), format!("handler={rva:#x}"))),

@@ -1,11 +1,11 @@
 //! Reads one line of MASM.
 
+use winunwind_encoder::x64::Op;
 use winunwind_model::{Arch, Register};
 
 use crate::x64::{
     frame::LARGEST_ALLOCATION,
     instructions::{RAX, REX_W, RSP, name, with_rex},
-    record::Op,
 };
 
 /// What a line says of the unwind data.

@@ -2,16 +2,16 @@
 
 use winunwind_model::{Arch, Described, Register};
 
-use super::instructions::name;
-use crate::program::described;
+use super::name;
+use crate::{Overflow, described};
 
-pub(super) const EHANDLER: u8 = 1;
-pub(super) const UHANDLER: u8 = 2;
-pub(super) const CHAININFO: u8 = 4;
+pub const EHANDLER: u8 = 1;
+pub const UHANDLER: u8 = 2;
+pub const CHAININFO: u8 = 4;
 
 /// What a prolog code says.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Op {
+pub enum Op {
     Push(u8),
     Allocate {
         size: u32,
@@ -111,7 +111,7 @@ fn xmm_number(register: Register) -> u8 {
 
 /// The version 2 codes that place an entry's epilogs.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Epilogs {
+pub struct Epilogs {
     pub size: u32,
     pub one_at_end: bool,
     /// How far before the entry's end each of the others starts.
@@ -120,7 +120,7 @@ pub(super) struct Epilogs {
 
 /// A record up to its handler or its parent.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Record {
+pub struct Record {
     pub version2: bool,
     pub flags: u8,
     pub prolog_size: u32,
@@ -133,7 +133,7 @@ pub(super) struct Record {
 
 impl Record {
     /// The header and the slots, padded to an even number; or what does not fit.
-    pub fn encode(&self) -> Result<Vec<Described>, String> {
+    pub fn encode(&self) -> Result<Vec<Described>, Overflow> {
         let mut parts = Vec::with_capacity(self.codes.len() + 4);
         parts.push(Described::default());
         if let Some(epilogs) = &self.epilogs {
@@ -150,7 +150,7 @@ impl Record {
         Ok(parts)
     }
 
-    fn header(&self, slots: u8) -> Result<Described, String> {
+    fn header(&self, slots: u8) -> Result<Described, Overflow> {
         let (version, flags) = (1 + u8::from(self.version2), self.flags);
         let prolog = byte(self.prolog_size, "the prolog's size")?;
         let mut meaning = format!("version={version} flags={flags} prolog={prolog} slots={slots}");
@@ -199,14 +199,12 @@ impl Record {
 }
 
 impl Epilogs {
-    fn encode(&self, parts: &mut Vec<Described>) -> Result<(), String> {
+    fn encode(&self, parts: &mut Vec<Described>) -> Result<(), Overflow> {
         let (size, at_end) = (byte(self.size, "an epilog's size")?, self.one_at_end);
         let meaning = format!("EPILOG atend={} length={size:#x}", yes_or_no(at_end));
         parts.push(described([size, 6 | u8::from(at_end) << 4], meaning));
         for &distance in &self.distances {
-            if distance > 0xFFF {
-                return Err(format!("an epilog lies {distance} bytes before the end"));
-            }
+            Overflow::check("an epilog's distance from the end", distance, 0xFFF)?;
             let bytes = [distance as u8, 6 | ((distance >> 8) as u8) << 4];
             parts.push(described(bytes, format!("EPILOG offset={distance:#x}")));
         }
@@ -218,7 +216,7 @@ impl Epilogs {
 }
 
 /// A `RUNTIME_FUNCTION`, as a chained record or an indirect entry refers to it.
-pub(super) fn runtime_function(what: &str, [begin, end, unwind]: [u32; 3]) -> Described {
+pub fn runtime_function(what: &str, [begin, end, unwind]: [u32; 3]) -> Described {
     let meaning = format!("{what} begin={begin:#x} end={end:#x} unwind={unwind:#x}");
     described([begin, end, unwind].map(u32::to_le_bytes).concat(), meaning)
 }
@@ -227,8 +225,8 @@ fn yes_or_no(answer: bool) -> &'static str {
     if answer { "yes" } else { "no" }
 }
 
-fn byte(value: u32, what: &str) -> Result<u8, String> {
-    u8::try_from(value).map_err(|_| format!("{what} is {value}, and 255 is the most"))
+fn byte(value: u32, field: &'static str) -> Result<u8, Overflow> {
+    Overflow::check(field, value, 0xFF).map(|value| value as u8)
 }
 
 #[cfg(test)]

@@ -4,14 +4,14 @@ use std::ops::RangeInclusive;
 
 use winunwind_model::{Arch, FrameKind, Register, RegisterSet};
 
-use crate::risc::Code;
+use crate::xdata::Code;
 
-pub(super) const FP: u8 = 29;
-pub(super) const LR: u8 = 30;
+pub const FP: u8 = 29;
+pub const LR: u8 = 30;
 
 /// The three codes that allocate a fixed number of bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum AllocCode {
+pub enum AllocCode {
     Small,
     Medium,
     Large,
@@ -49,7 +49,7 @@ impl AllocCode {
 
 /// A register file, as `save_any_reg` numbers them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Bank {
+pub enum Bank {
     X = 0,
     D = 1,
     Q = 2,
@@ -77,7 +77,7 @@ impl Bank {
 
 /// The families of codes that save registers. Most have a plain and a pre-indexed member.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum SaveCode {
+pub enum SaveCode {
     Reg,
     RegPair,
     FpLr,
@@ -154,7 +154,7 @@ impl SaveCode {
 
 /// A store of one or two registers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Save {
+pub struct Save {
     pub code: SaveCode,
     pub first: u8,
     /// The offset from SP or, if `pre_indexed`, how far SP drops first.
@@ -230,7 +230,7 @@ impl Save {
 }
 
 /// By bank, pair and pre-indexing.
-pub(super) const ANY_REG_NAMES: [[[&str; 2]; 2]; 3] = [
+pub const ANY_REG_NAMES: [[[&str; 2]; 2]; 3] = [
     [
         ["save_any_xreg", "save_any_xreg_x"],
         ["save_any_xregp", "save_any_xregp_x"],
@@ -245,7 +245,7 @@ pub(super) const ANY_REG_NAMES: [[[&str; 2]; 2]; 3] = [
     ],
 ];
 
-pub(super) fn alloc_z(vectors: u8) -> Code {
+pub fn alloc_z(vectors: u8) -> Code {
     Code::new("alloc_z", 0xDF00 | u32::from(vectors), 2).with(vectors)
 }
 
@@ -256,50 +256,50 @@ fn scalable(name: &'static str, register_field: u8, index: u8) -> Code {
 }
 
 /// z8 to z23, `index` vectors above SP.
-pub(super) fn save_zreg(register: u8, index: u8) -> Code {
+pub fn save_zreg(register: u8, index: u8) -> Code {
     let code = scalable("save_zreg", register - 8, index);
     code.with(format!("z{register}")).with(index)
 }
 
 /// p4 to p15, `index` predicates above SP.
-pub(super) fn save_preg(register: u8, index: u8) -> Code {
+pub fn save_preg(register: u8, index: u8) -> Code {
     let code = scalable("save_preg", 0x10 | register, index);
     code.with(format!("p{register}")).with(index)
 }
 
-pub(super) fn set_fp() -> Code {
+pub fn set_fp() -> Code {
     Code::new("set_fp", 0xE1, 1)
 }
 
-pub(super) fn add_fp(offset: u32) -> Code {
+pub fn add_fp(offset: u32) -> Code {
     Code::new("add_fp", 0xE200 | (offset / 8), 2).with(offset)
 }
 
-pub(super) fn nop() -> Code {
+pub fn nop() -> Code {
     Code::new("nop", 0xE3, 1)
 }
 
-pub(super) fn end() -> Code {
+pub fn end() -> Code {
     Code::new("end", 0xE4, 1)
 }
 
-pub(super) fn end_c() -> Code {
+pub fn end_c() -> Code {
     Code::new("end_c", 0xE5, 1)
 }
 
-pub(super) fn save_next() -> Code {
+pub fn save_next() -> Code {
     Code::new("save_next", 0xE6, 1)
 }
 
-pub(super) fn pac_sign_lr() -> Code {
+pub fn pac_sign_lr() -> Code {
     Code::new("pac_sign_lr", 0xFC, 1)
 }
 
 /// The first bytes of the reserved codes that Windows runs as a nop.
-pub(super) const RESERVED_NOPS: [u8; 7] = [0xF8, 0xF9, 0xFA, 0xFB, 0xFD, 0xFE, 0xFF];
+pub const RESERVED_NOPS: [u8; 7] = [0xF8, 0xF9, 0xFA, 0xFB, 0xFD, 0xFE, 0xFF];
 
 /// A reserved nop whose further bytes, if it has any, are `filler`.
-pub(super) fn reserved_nop(first: u8, filler: u8) -> Code {
+pub fn reserved_nop(first: u8, filler: u8) -> Code {
     let mut bytes = vec![first];
     if first < 0xFC {
         bytes.resize(usize::from(first - 0xF8) + 2, filler);
@@ -308,7 +308,7 @@ pub(super) fn reserved_nop(first: u8, filler: u8) -> Code {
 }
 
 /// The code that reads an interrupted context.
-pub(super) fn custom(kind: FrameKind) -> Code {
+pub fn custom(kind: FrameKind) -> Code {
     match kind {
         FrameKind::Trap => Code::new("trap_frame", 0xE8, 1),
         FrameKind::Machine => Code::new("machine_frame", 0xE9, 1),

@@ -1,14 +1,14 @@
 //! The encoder of ARM (Thumb-2) unwind codes.
 
-use winunwind_model::{Arch, FrameKind};
+use winunwind_model::{Arch, FrameKind, RegisterSet};
 
-use crate::risc::{Code, ints};
+use crate::xdata::Code;
 
-pub(super) const LR: u8 = 14;
+pub const LR: u8 = 14;
 
 /// The six codes that raise SP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum AllocCode {
+pub enum AllocCode {
     Small,
     Wide,
     Large,
@@ -63,7 +63,7 @@ impl AllocCode {
 
 /// The four codes that pop integer registers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum PopCode {
+pub enum PopCode {
     /// r4 up to one of r4-r7.
     Range,
     /// r4 up to one of r8-r11.
@@ -107,7 +107,7 @@ impl PopCode {
             Self::Mask => Code::new("save_regs", 0xEC00 | lr << 8 | low, 2),
             Self::MaskWide => Code::new("save_regs_w", 0x8000 | lr << 13 | low, 2),
         };
-        code.with_all(ints(mask).names(Arch::Arm))
+        code.with_all(RegisterSet::from_masks(mask, 0, 0).names(Arch::Arm))
     }
 }
 
@@ -116,13 +116,13 @@ fn doubles(code: Code, first: u8, last: u8) -> Code {
 }
 
 /// d8 up to `last`.
-pub(super) fn save_d8_range(last: u8) -> Code {
+pub fn save_d8_range(last: u8) -> Code {
     let code = Code::new("save_d8_range", 0xE0 | u32::from(last - 8), 1);
     doubles(code, 8, last)
 }
 
 /// A run within d0-d15, or within d16-d31.
-pub(super) fn save_fregs(first: u8, last: u8) -> Code {
+pub fn save_fregs(first: u8, last: u8) -> Code {
     let operands = u32::from(first & 15) << 4 | u32::from(last & 15);
     let code = match first {
         ..16 => Code::new("save_fregs", 0xF500 | operands, 2),
@@ -131,15 +131,15 @@ pub(super) fn save_fregs(first: u8, last: u8) -> Code {
     doubles(code, first, last)
 }
 
-pub(super) fn save_sp(register: u8) -> Code {
+pub fn save_sp(register: u8) -> Code {
     Code::new("save_sp", 0xC0 | u32::from(register), 1).with(register_name(register))
 }
 
-pub(super) fn save_lr(bytes: u32) -> Code {
+pub fn save_lr(bytes: u32) -> Code {
     Code::new("save_lr", 0xEF00 | (bytes / 4), 2).with(bytes)
 }
 
-pub(super) fn nop(wide: bool) -> Code {
+pub fn nop(wide: bool) -> Code {
     match wide {
         false => Code::new("nop", 0xFB, 1),
         true => Code::new("nop_w", 0xFC, 1),
@@ -147,19 +147,19 @@ pub(super) fn nop(wide: bool) -> Code {
 }
 
 /// The end code that also stands for the last instruction of an epilog.
-pub(super) fn end_nop(wide: bool) -> Code {
+pub fn end_nop(wide: bool) -> Code {
     match wide {
         false => Code::new("end_nop", 0xFD, 1),
         true => Code::new("end_nop_w", 0xFE, 1),
     }
 }
 
-pub(super) fn end() -> Code {
+pub fn end() -> Code {
     Code::new("end", 0xFF, 1)
 }
 
 /// The code that reads an interrupted context.
-pub(super) fn custom(kind: FrameKind) -> Code {
+pub fn custom(kind: FrameKind) -> Code {
     match kind {
         FrameKind::OldTrap => Code::new("old_trap_frame", 0xEE00, 2),
         FrameKind::Machine => Code::new("machine_frame", 0xEE01, 2),
@@ -170,7 +170,7 @@ pub(super) fn custom(kind: FrameKind) -> Code {
     }
 }
 
-pub(super) fn register_name(number: u8) -> String {
+pub fn register_name(number: u8) -> String {
     match number {
         13 => "sp".into(),
         LR => "lr".into(),

@@ -2,13 +2,26 @@
 
 use winunwind_model::Described;
 
-use super::{Code, Format, RecordPlan};
-use crate::program::described;
+use super::{Code, Format};
+use crate::described;
 
 /// The most bytes of codes that a record can hold.
 const MOST_BYTES: usize = 255 * 4;
 /// With more epilogs than this, copies of their codes could outgrow the index.
 const MOST_UNSHARED: usize = 4;
+
+/// The ways to lay out codes that mean the same. The default is the shortest that ends each
+/// sequence with an end code.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct PoolOptions {
+    /// Each epilog has codes of its own, even if they are there already.
+    pub unshared: bool,
+    /// The index to pad the first epilog's own codes to, as far as there is room.
+    pub index: u32,
+    /// The end of the array stands for the last end code.
+    pub unterminated: bool,
+    pub zero_padding: bool,
+}
 
 /// The code array of a record.
 pub(super) struct Pool {
@@ -36,12 +49,12 @@ impl Pool {
     /// Every sequence ends in an end code. No index may exceed `largest_index`.
     pub fn new(
         format: &Format,
-        plan: &RecordPlan,
+        options: PoolOptions,
         prolog: Vec<Code>,
         epilogs: &[&[Code]],
         largest_index: usize,
     ) -> Self {
-        let shares = !plan.unshared || epilogs.len() > MOST_UNSHARED;
+        let shares = !options.unshared || epilogs.len() > MOST_UNSHARED;
         let mut bytes = bytes_of(&prolog);
         let (prolog_codes, prolog_bytes) = (prolog.len(), bytes.len());
         let (mut codes, mut indexes, mut layouts) = (prolog, Vec::new(), Vec::new());
@@ -68,9 +81,11 @@ impl Pool {
         let room = largest_index
             .saturating_sub(last_index)
             .min(MOST_BYTES.saturating_sub(bytes.len()));
-        let mut gap = (plan.index as usize).saturating_sub(prolog_bytes).min(room);
+        let mut gap = (options.index as usize)
+            .saturating_sub(prolog_bytes)
+            .min(room);
         let mut size = bytes.len();
-        if plan.unterminated && codes.last() == Some(&(format.end)()) {
+        if options.unterminated && codes.last() == Some(&(format.end)()) {
             let aligning = (0..=room)
                 .skip(gap)
                 .find(|gap| (size - 1 + gap).is_multiple_of(4));
@@ -84,7 +99,11 @@ impl Pool {
             }
         }
 
-        let filler = if plan.zero_padding { 0 } else { format.padding };
+        let filler = if options.zero_padding {
+            0
+        } else {
+            format.padding
+        };
         let padding = |count| (count > 0).then(|| described(vec![filler; count], "padding"));
         let describe = |code: &Code| described(code.bytes(), code.meaning());
         let (first, rest) = codes.split_at(prolog_codes.min(codes.len()));
