@@ -3,4 +3,5 @@
 mod formats;
 mod output;
 mod pairs;
+mod verdicts;
 mod workshop;
