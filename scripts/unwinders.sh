@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Plug in an unwinder by the trait, by exec: and by vectors, as docs/unwinders.md shows
+# Plug in an unwinder by the trait, by exec: and by vectors, as docs/testing-unwinders.md shows
 need_build_tools
 need llvm-readobj-22:llvm-22
 root=$PWD

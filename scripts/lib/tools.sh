@@ -81,3 +81,9 @@ harness() {
 tool_tests() {
   cargo test --locked --workspace --test tools -- "$@"
 }
+
+# crash_tools COMMAND [ARGUMENTS]
+# Runs cargo on crash-tools/, which is outside the workspace.
+crash_tools() {
+  cargo "$1" --locked --manifest-path crash-tools/Cargo.toml --target-dir target/crash-tools "${@:2}"
+}

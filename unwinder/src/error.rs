@@ -88,6 +88,36 @@ pub enum Error {
         /// The target's establisher frame.
         frame: u64,
     },
+    /// The pc is in a module of a [`ModuleMap`](crate::ModuleMap) that has no table.
+    MissingTable {
+        /// The frame's [lookup address](crate::Registers::lookup_address).
+        address: u64,
+        /// The module's first address.
+        module: u64,
+    },
+    /// The pc is in no module of a [`ModuleMap`](crate::ModuleMap).
+    NoModule {
+        /// The frame's [lookup address](crate::Registers::lookup_address).
+        address: u64,
+    },
+    /// The pc is in code of another architecture than the [`ModuleMap`](crate::ModuleMap)'s.
+    /// See [`arm64ec`](crate::arm64ec) for a walk that crosses between x64 and ARM64EC.
+    OtherArchitecture {
+        /// The frame's [lookup address](crate::Registers::lookup_address).
+        address: u64,
+        /// That architecture, as the machine in a PE header.
+        machine: u16,
+    },
+}
+
+impl Error {
+    /// Whether a lookup failed because no table for this architecture has a say at its address.
+    pub(crate) const fn is_outside_tables(self) -> bool {
+        matches!(
+            self,
+            Self::MissingTable { .. } | Self::NoModule { .. } | Self::OtherArchitecture { .. }
+        )
+    }
 }
 
 impl fmt::Display for Error {
@@ -137,6 +167,14 @@ impl fmt::Display for Error {
             }
             Self::TooManyFrames { limit } => write!(f, "the stack has over {limit} frames"),
             Self::TargetNotFound { frame } => write!(f, "no frame is established at {frame:#x}"),
+            Self::MissingTable { address, module } => write!(
+                f,
+                "{address:#x} is in the module at {module:#x}, whose table is missing"
+            ),
+            Self::NoModule { address } => write!(f, "{address:#x} is in no module"),
+            Self::OtherArchitecture { address, machine } => {
+                write!(f, "{address:#x} is in code for machine {machine:#06x}")
+            }
         }
     }
 }

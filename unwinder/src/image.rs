@@ -87,6 +87,14 @@ impl<'a> Image<'a> {
         .unwrap_or_default()
     }
 
+    /// The bytes from `offset` on in the image's file; empty if it does not come from one.
+    pub(crate) fn file_bytes_at(&self, offset: u32) -> &'a [u8] {
+        match self.0 {
+            Source::File(file, _) => file.get(offset as usize..).unwrap_or_default(),
+            _ => &[],
+        }
+    }
+
     /// Brings the byte at `rva` into the cache, where finding it takes no search.
     #[inline]
     pub(crate) fn touch(&self, rva: u32) {

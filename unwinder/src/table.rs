@@ -96,6 +96,10 @@ impl<'a, A: Arch> Table<'a, A> {
         self.image
     }
 
+    pub(crate) const fn entry_bytes(&self) -> &'a [u8] {
+        self.entries
+    }
+
     /// The entries as they are stored.
     pub fn raw_entries(&self) -> impl Iterator<Item = RawEntry> + use<'a, A> {
         self.entries
@@ -147,7 +151,7 @@ impl<'a, A: Arch> Table<'a, A> {
     }
 
     #[inline]
-    fn function_at(&self, address: u64) -> Result<Option<Function<'a>>, Error> {
+    pub(crate) fn function_at(&self, address: u64) -> Result<Option<Function<'a>>, Error> {
         let Ok(rva) = u32::try_from(address.wrapping_sub(self.image_base)) else {
             return Ok(None);
         };
@@ -173,8 +177,9 @@ impl<A> fmt::Debug for Table<'_, A> {
 
 /// All the tables of a process.
 ///
-/// A [`Table`] is one, and so is a [`Callback`]. Slices, arrays and pairs of `Tables` ask each
-/// member in turn, so `(&images[..], jit_callback)` serves a process that has both.
+/// A [`ModuleMap`](crate::ModuleMap) is one, and the only one that tells a missing table from a leaf
+/// function. A [`Table`] is one too, and so is a [`Callback`]. Slices, arrays and pairs of `Tables`
+/// ask each member in turn, so `(modules, jit_callback)` serves a process that has both.
 pub trait Tables {
     /// The architecture of the code.
     type Arch: Arch;
@@ -245,6 +250,9 @@ fn first_found<'a>(
 }
 
 /// Tables that are found on demand, as with `RtlInstallFunctionTableCallback`.
+///
+/// An address for which there is no table is taken for a leaf function. Where a module's table may
+/// be missing, use a [`ModuleMap`](crate::ModuleMap).
 ///
 /// ```
 /// use winunwind::{Arm64, Callback, Image, Table, Tables};

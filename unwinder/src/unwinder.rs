@@ -11,6 +11,14 @@ pub(crate) struct Options {
     pub(crate) assume_body_without_code: bool,
 }
 
+impl Options {
+    pub(crate) const DEFAULT: Self = Self {
+        pac_mask: 0xffff_8000_0000_0000,
+        sve_vector_length: None,
+        assume_body_without_code: false,
+    };
+}
+
 /// Unwinds frames by a process's [`Tables`].
 ///
 /// It keeps no state between steps, and making one costs nothing.
@@ -23,12 +31,14 @@ pub struct Unwinder<T> {
 impl<T: Tables> Unwinder<T> {
     /// An unwinder for the code that `tables` describe.
     pub const fn new(tables: T) -> Self {
-        let options = Options {
-            pac_mask: 0xffff_8000_0000_0000,
-            sve_vector_length: None,
-            assume_body_without_code: false,
-        };
+        let options = Options::DEFAULT;
         Self { tables, options }
+    }
+
+    /// An unwinder with the same options, for other tables.
+    pub(crate) const fn with_tables<U>(&self, tables: U) -> Unwinder<U> {
+        let options = self.options;
+        Unwinder { tables, options }
     }
 
     /// ARM64: the bits of a signed return address that hold the signature.

@@ -27,10 +27,7 @@ pub struct Walk<'a, T: Tables, M: ?Sized> {
     unwinder: &'a Unwinder<T>,
     context: Context<T>,
     memory: &'a mut M,
-    frames: usize,
-    max_frames: usize,
-    allow_leaf_callers: bool,
-    failed: bool,
+    progress: Progress,
 }
 
 impl<'a, T: Tables, M: Memory + ?Sized> Walk<'a, T, M> {
@@ -39,17 +36,14 @@ impl<'a, T: Tables, M: Memory + ?Sized> Walk<'a, T, M> {
             unwinder,
             context,
             memory,
-            frames: 0,
-            max_frames: 1_000_000,
-            allow_leaf_callers: false,
-            failed: false,
+            progress: Progress::default(),
         }
     }
 
     /// Gives [`Error::TooManyFrames`] after `limit` frames. The default is a million.
     #[must_use]
     pub fn max_frames(mut self, limit: usize) -> Self {
-        self.max_frames = limit;
+        self.progress.max_frames = limit;
         self
     }
 
@@ -59,7 +53,7 @@ impl<'a, T: Tables, M: Memory + ?Sized> Walk<'a, T, M> {
     /// follows is a guess. By default it gives [`Error::MissingEntry`].
     #[must_use]
     pub fn allow_leaf_callers(mut self, allow: bool) -> Self {
-        self.allow_leaf_callers = allow;
+        self.progress.allow_leaf_callers = allow;
         self
     }
 
@@ -67,15 +61,73 @@ impl<'a, T: Tables, M: Memory + ?Sized> Walk<'a, T, M> {
     pub fn context(&self) -> &Context<T> {
         &self.context
     }
+}
 
-    fn unwind(&mut self) -> Result<Frame, Error> {
+impl<T: Tables, M: Memory + ?Sized> Iterator for Walk<'_, T, M> {
+    type Item = Result<Frame, Error>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        if self.progress.has_ended(&self.context) {
+            return None;
+        }
+        Some((self.progress).unwind(self.unwinder, &mut self.context, self.memory))
+    }
+}
+
+impl<T: Tables, M: Memory + ?Sized> FusedIterator for Walk<'_, T, M> {}
+
+impl<T: Tables, M: ?Sized> fmt::Debug for Walk<'_, T, M> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Walk")
+            .field("context", &self.context)
+            .finish_non_exhaustive()
+    }
+}
+
+/// How far a walk has come, with the rules for ending it, which hold on every architecture.
+pub(crate) struct Progress {
+    frames: usize,
+    failed: bool,
+    pub(crate) max_frames: usize,
+    pub(crate) allow_leaf_callers: bool,
+}
+
+impl Default for Progress {
+    fn default() -> Self {
+        Self {
+            frames: 0,
+            failed: false,
+            max_frames: 1_000_000,
+            allow_leaf_callers: false,
+        }
+    }
+}
+
+impl Progress {
+    /// Whether `context` is no frame to unwind.
+    #[inline]
+    pub(crate) fn has_ended(&self, context: &impl Registers) -> bool {
+        // A thread that was stopped at 0 called through a null pointer, and has callers.
+        let called_null = self.frames == 0 && context.pc_kind() == PcKind::Interrupted;
+        self.failed || (context.pc() == 0 && !called_null)
+    }
+
+    /// Turns `context` into its caller's. After an error the walk has ended.
+    #[inline]
+    pub(crate) fn unwind<T: Tables, M: Memory + ?Sized>(
+        &mut self,
+        unwinder: &Unwinder<T>,
+        context: &mut Context<T>,
+        memory: &mut M,
+    ) -> Result<Frame, Error> {
+        self.failed = true;
         if self.frames >= self.max_frames {
             return Err(Error::TooManyFrames {
                 limit: self.max_frames,
             });
         }
         self.frames += 1;
-        let (pc, pc_kind, sp) = (self.context.pc(), self.context.pc_kind(), self.context.sp());
+        let (pc, pc_kind, sp) = (context.pc(), context.pc_kind(), context.sp());
         let may_be_leaf = self.allow_leaf_callers || pc_kind == PcKind::Interrupted;
         let accept = |caller: &Context<T>, step: &Step| {
             if step.region == Region::Leaf && !may_be_leaf {
@@ -94,39 +146,13 @@ impl<'a, T: Tables, M: Memory + ?Sized> Walk<'a, T, M> {
                 Err(Error::NoProgress { pc, sp })
             }
         };
-        let step = self
-            .unwinder
-            .step_if(&mut self.context, self.memory, &mut (), accept)?;
+        let step = unwinder.step_if(context, memory, &mut (), accept)?;
+        self.failed = false;
         Ok(Frame {
             pc,
             pc_kind,
             sp,
             step,
         })
-    }
-}
-
-impl<T: Tables, M: Memory + ?Sized> Iterator for Walk<'_, T, M> {
-    type Item = Result<Frame, Error>;
-
-    fn next(&mut self) -> Option<Self::Item> {
-        // A thread that was stopped at 0 called through a null pointer, and has callers.
-        let called_null = self.frames == 0 && self.context.pc_kind() == PcKind::Interrupted;
-        if self.failed || (self.context.pc() == 0 && !called_null) {
-            return None;
-        }
-        let frame = self.unwind();
-        self.failed = frame.is_err();
-        Some(frame)
-    }
-}
-
-impl<T: Tables, M: Memory + ?Sized> FusedIterator for Walk<'_, T, M> {}
-
-impl<T: Tables, M: ?Sized> fmt::Debug for Walk<'_, T, M> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Walk")
-            .field("context", &self.context)
-            .finish_non_exhaustive()
     }
 }

@@ -36,7 +36,7 @@ impl<M: Memory + ?Sized, O: Observer<Arm>> Machine<'_, Arm, M, O> {
         self.load_run::<4>(frame, 0xa0, TRAP_REGISTERS)
     }
 
-    fn load_context(&mut self, frame: u64) -> Result<(), Error> {
+    pub(crate) fn load_context(&mut self, frame: u64) -> Result<(), Error> {
         self.context.pc_kind = saved_pc_kind(self.read::<4>(frame)?);
         self.load_run::<4>(
             frame,

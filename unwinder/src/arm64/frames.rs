@@ -7,7 +7,7 @@ use crate::{Arm64, Error, Memory, Observer, PcKind};
 
 /// The ARM64EC registers that stand for rax to r15, and rip.
 #[rustfmt::skip]
-const EC_INTEGERS: [Register; 17] = [
+pub(crate) const EC_INTEGERS: [Register; 17] = [
     General(8), General(0), General(1), General(27), Sp, General(29), General(25), General(26),
     General(2), General(3), General(4), General(5),
     General(19), General(20), General(21), General(22), Pc,
@@ -47,7 +47,7 @@ impl<M: Memory + ?Sized, O: Observer<Arm64>> Machine<'_, Arm64, M, O> {
     }
 
     #[cold]
-    pub(super) fn load_context(&mut self, frame: u64) -> Result<(), Error> {
+    pub(crate) fn load_context(&mut self, frame: u64) -> Result<(), Error> {
         self.context.pc_kind = saved_pc_kind(self.read::<4>(frame)?);
         self.load_run::<4>(frame, 4, [Flags])?;
         self.load_run::<8>(frame, 8, (0..=30).map(General).chain([Sp, Pc]))?;
@@ -57,7 +57,7 @@ impl<M: Memory + ?Sized, O: Observer<Arm64>> Machine<'_, Arm64, M, O> {
 
     /// An x64 `CONTEXT`, as ARM64EC code keeps its registers in one.
     #[cold]
-    pub(super) fn load_ec_context(&mut self, frame: u64) -> Result<(), Error> {
+    pub(crate) fn load_ec_context(&mut self, frame: u64) -> Result<(), Error> {
         self.context.pc_kind = saved_pc_kind(self.read::<4>(frame.wrapping_add(0x30))?);
         let eflags_slot = frame.wrapping_add(0x44);
         let eflags = self.read::<4>(eflags_slot)?;

@@ -11,6 +11,8 @@ pub use code::{Bank, Code, Save};
 pub use context::Context;
 pub use packed::Packed;
 
+pub(crate) use frames::EC_INTEGERS;
+
 use crate::arch::Format;
 use crate::machine::Machine;
 use crate::xdata::{self, Codes, Expansion, Layout};

@@ -233,8 +233,9 @@ pub(super) fn is_tail_call(
     if rva == primary {
         return Ok(true);
     }
-    match tables.find(target)? {
-        Some(other) if other.image_base == image_base => Ok(primary_begin(&other)? != primary),
+    match tables.find(target) {
+        Ok(Some(other)) if other.image_base == image_base => Ok(primary_begin(&other)? != primary),
+        Err(error) if !error.is_outside_tables() => Err(error),
         _ => Ok(true),
     }
 }

@@ -4,8 +4,10 @@
 mod any_bytes;
 mod arm;
 mod arm64;
+mod context_records;
 mod dispatch;
 mod fixture;
+mod modules;
 mod pe;
 mod tables;
 mod text;

@@ -1,5 +1,5 @@
-use winunwind::pe::{CodeKind, Pe, PeError};
-use winunwind::{Arch, Arm, Arm64, X64};
+use winunwind::pe::{CodeKind, CodeView, Pe, PeError};
+use winunwind::{Arch, Arm, Arm64, Image, Segment, X64};
 
 use crate::fixture::{put, words};
 
@@ -224,4 +224,64 @@ fn damaged_images_are_named() {
     }
     let no_section = begins::<X64>(Pe::from_file(&whole[..headers]));
     assert_eq!(no_section, Err(PeError::TruncatedData { rva: RVA }));
+}
+
+#[test]
+fn a_mapped_image_may_come_in_ranges() {
+    let image = mapped(&hybrid(ARM64));
+    let range = |rva: u32, len: usize| Segment {
+        rva,
+        bytes: &image[rva as usize..][..len],
+    };
+    let tables = |ranges: &[Segment]| {
+        let pe = Pe::from_image(Image::from_segments(ranges));
+        (begins::<Arm64>(pe), begins::<X64>(pe))
+    };
+    let (headers, entries, rest) = (range(0, 0x200), range(RVA, 48), range(RVA + 0x100, 0x200));
+    assert_eq!(
+        tables(&[rest, headers, entries]),
+        (Ok(vec![11, 13, 15]), Ok(vec![17, 20]))
+    );
+    assert_eq!(
+        tables(&[headers, rest]).0,
+        Err(PeError::TruncatedData { rva: RVA })
+    );
+    assert_eq!(tables(&[entries, rest]).0, Err(PeError::NotPe));
+}
+
+/// With a debug directory of two entries, the second for a CodeView record.
+fn with_code_view(rva: u32) -> Vec<u8> {
+    let file = changed(file(AMD64), 0x48, &[0x6543_2100]);
+    let file = changed(file, OPTIONAL + 112 + 48, &[RVA + 0x40, 56]);
+    let file = changed(file, OFFSET + 0x40 + 12, &[13, 4, RVA, OFFSET]);
+    let mut file = changed(file, OFFSET + 0x5c + 12, &[2, 32, rva, OFFSET + 0x80]);
+    let guid: Vec<u8> = (0xa0..0xb0).collect();
+    let record = [b"RSDS", &guid[..], &words(&[0x1b]), b"a.pdb\0zz"].concat();
+    put(&mut file, OFFSET + 0x80, &record);
+    file
+}
+
+#[test]
+fn a_build_is_known_by_its_timestamp_and_debug_identifier() {
+    let (usual, unmapped) = (with_code_view(RVA + 0x80), with_code_view(0));
+    let image = mapped(&usual);
+    for pe in [
+        Pe::from_file(&usual),
+        Pe::from_mapped(&image),
+        Pe::from_file(&unmapped),
+    ] {
+        let pe = pe.unwrap();
+        let record = pe.code_view().unwrap().unwrap();
+        assert_eq!(pe.timestamp(), 0x6543_2100);
+        assert_eq!(record.id.to_string(), "A3A2A1A0A5A4A7A6A8A9AAABACADAEAF1B");
+        assert_eq!(record.pdb_path, b"a.pdb");
+    }
+    let has_record = |pe: Result<Pe, PeError>| Ok(pe?.code_view()?.is_some());
+    assert_eq!(has_record(Pe::from_file(&file(AMD64))), Ok(false));
+    assert_eq!(has_record(Pe::from_mapped(&mapped(&unmapped))), Ok(false));
+    assert_eq!(
+        has_record(Pe::from_file(&with_code_view(RVA + 0x2f0))),
+        Err(PeError::TruncatedData { rva: RVA + 0x2f0 })
+    );
+    assert_eq!(CodeView::parse(b"RSDS, but cut off"), None);
 }

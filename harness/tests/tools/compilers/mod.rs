@@ -1,5 +1,6 @@
 //! `harness check` on what real assemblers, compilers and linkers write.
 
+mod crossing;
 mod formats;
 mod output;
 mod pairs;

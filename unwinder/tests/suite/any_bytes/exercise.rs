@@ -206,6 +206,7 @@ pub fn pe(input: &[u8]) -> bool {
             walk_table(table, input, pe.base().wrapping_add(rva.into()))
         })
     }
+    read_as_dump(input);
     let walks = [walk_image::<X64>, walk_image::<Arm64>, walk_image::<Arm>];
     let layouts = [Pe::from_file(input), Pe::from_mapped(input)]
         .into_iter()
@@ -215,4 +216,23 @@ pub fn pe(input: &[u8]) -> bool {
         .filter(|&walked| walked)
         .count()
         > 0
+}
+
+/// Takes `input` for each part of a dump: an image, a `CONTEXT` and a stack.
+fn read_as_dump(input: &[u8]) -> Option<()> {
+    let _ = winunwind::x64::Context::from_bytes(input);
+    let _ = winunwind::arm64::Context::from_bytes(input);
+    let _ = winunwind::arm64::Context::from_arm64ec_bytes(input);
+    let _ = winunwind::arm::Context::from_bytes(input);
+    let pe = Pe::from_file(input).ok()?;
+    let _ = pe.code_view();
+    let modules = [winunwind::Module::from_pe(&pe).ok()?];
+    let unwinder = Unwinder::new(winunwind::ModuleMap::new(&modules).ok()?);
+    for rva in [0x100, 0x200, 0x300] {
+        let context = winunwind::arm64::Context::new(pe.base().wrapping_add(rva), 0);
+        let mut stack = winunwind::Stack::new(0, input);
+        let walk = unwinder.walk_arm64ec(context, &mut stack);
+        assert!(walk.max_frames(64).count() <= 65);
+    }
+    Some(())
 }

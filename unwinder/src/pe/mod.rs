@@ -1,13 +1,17 @@
-//! Finds the function tables in a PE image.
+//! Finds the function tables in a PE image, and what identifies its build.
 //!
 //! ```no_run
-//! use winunwind::{Unwinder, X64, pe::Pe};
+//! use winunwind::{Module, ModuleMap, Unwinder, X64, pe::Pe};
 //!
 //! let file = std::fs::read("kernel32.dll")?;
-//! let table = Pe::from_file(&file)?.loaded_at(0x7ffc_1234_0000).table::<X64>()?;
-//! let unwinder = Unwinder::new(table);
+//! let modules = [Module::from_pe(&Pe::from_file(&file)?.loaded_at(0x7ffc_1234_0000))?];
+//! let unwinder = Unwinder::new(ModuleMap::<X64>::new(&modules)?);
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
+
+mod identity;
+
+pub use identity::{CodeView, DebugId};
 
 use core::fmt;
 
@@ -88,6 +92,26 @@ pub enum CodeKind {
     X64,
 }
 
+/// A hybrid image's ranges of code. The low two bits of each start are its kind.
+#[derive(Clone, Copy)]
+pub(crate) struct CodeMap<'a>(&'a [[u8; 8]]);
+
+impl CodeMap<'_> {
+    pub(crate) const EMPTY: Self = Self(&[]);
+
+    #[inline]
+    pub(crate) fn kind_at(self, rva: u32) -> Option<CodeKind> {
+        let mut ranges = self.0.iter().map(split);
+        let (start, _) = ranges.find(|&(start, length)| rva.wrapping_sub(start & !3) < length)?;
+        let kinds = [CodeKind::Arm64, CodeKind::Arm64Ec, CodeKind::X64];
+        kinds.get(start as usize % 4).copied()
+    }
+}
+
+fn can_be_hybrid(machine: u16) -> bool {
+    [X64::MACHINE, Arm64::MACHINE].contains(&machine)
+}
+
 /// The headers of a PE image: an `.exe`, `.dll`, `.sys` or `.efi`.
 #[derive(Clone, Copy, Debug)]
 pub struct Pe<'a> {
@@ -97,6 +121,7 @@ pub struct Pe<'a> {
     preferred_base: u64,
     base: u64,
     size: u32,
+    timestamp: u32,
     directories: &'a [[u8; 8]],
 }
 
@@ -123,6 +148,18 @@ impl<'a> Pe<'a> {
         Ok(Self::parse(bytes)?.0)
     }
 
+    /// Reads a mapped image that comes in several ranges, as a dump holds it: for example
+    /// [`Image::from_segments`]. The range at RVA 0 has the headers.
+    ///
+    /// Join ranges that touch, since a table or a record that is split between two is cut off.
+    ///
+    /// # Errors
+    /// If `image` does not start with whole PE headers.
+    pub fn from_image(image: Image<'a>) -> Result<Self, PeError> {
+        let (pe, _) = Self::parse(image.bytes_at(0))?;
+        Ok(Self { image, ..pe })
+    }
+
     /// Says where the image was loaded. The default is the base in its header.
     #[must_use]
     pub const fn loaded_at(mut self, base: u64) -> Self {
@@ -146,6 +183,12 @@ impl<'a> Pe<'a> {
         self.size
     }
 
+    /// The header's `TimeDateStamp`. With the [size](Self::size), it is what a dump's list of
+    /// modules and a symbol server know the file by. A reproducible build has a hash here.
+    pub const fn timestamp(&self) -> u32 {
+        self.timestamp
+    }
+
     /// The image's bytes by RVA.
     pub const fn image(&self) -> Image<'a> {
         self.image
@@ -158,12 +201,10 @@ impl<'a> Pe<'a> {
     /// # Errors
     /// If the image has no such code, or the table is cut off.
     pub fn table<A: Arch>(&self) -> Result<Table<'a, A>, PeError> {
-        let can_be_hybrid = |machine| [X64::MACHINE, Arm64::MACHINE].contains(&machine);
-        let (rva, size) = if A::MACHINE == self.machine {
-            self.directory(EXCEPTION_DIRECTORY)
+        let entries = if A::MACHINE == self.machine {
+            self.own_entries()?
         } else if can_be_hybrid(A::MACHINE)
-            && can_be_hybrid(self.machine)
-            && let Some(extra) = self.hybrid_field(CHPE_EXTRA_TABLE)?
+            && let Some(extra) = self.extra_entries()?
         {
             extra
         } else {
@@ -171,11 +212,7 @@ impl<'a> Pe<'a> {
                 machine: self.machine,
             });
         };
-        Ok(Table::new(
-            self.base,
-            self.data(rva, size as usize)?,
-            self.image,
-        ))
+        Ok(Table::new(self.base, entries, self.image))
     }
 
     /// The kind of code at `rva` in an ARM64X or ARM64EC image, which says what table to use.
@@ -185,17 +222,28 @@ impl<'a> Pe<'a> {
     /// # Errors
     /// If the image's map of its code is cut off.
     pub fn code_kind(&self, rva: u32) -> Result<Option<CodeKind>, PeError> {
-        let Some((map, count)) = self.hybrid_field(CHPE_CODE_MAP)? else {
+        Ok(self.code_map()?.kind_at(rva))
+    }
+
+    /// The table of the architecture that the header names.
+    pub(crate) fn own_entries(&self) -> Result<&'a [u8], PeError> {
+        let (rva, size) = self.directory(EXCEPTION_DIRECTORY);
+        self.data(rva, size as usize)
+    }
+
+    /// The table of a hybrid image's other architecture.
+    pub(crate) fn extra_entries(&self) -> Result<Option<&'a [u8]>, PeError> {
+        if !can_be_hybrid(self.machine) {
             return Ok(None);
-        };
-        let ranges = self
-            .data(map, (count as usize).saturating_mul(8))?
-            .as_chunks()
-            .0;
-        let mut ranges = ranges.iter().map(split);
-        let range = ranges.find(|&(start, length)| rva.wrapping_sub(start & !3) < length);
-        let kinds = [CodeKind::Arm64, CodeKind::Arm64Ec, CodeKind::X64];
-        Ok(range.and_then(|(start, _)| kinds.get(start as usize % 4).copied()))
+        }
+        let table = self.hybrid_field(CHPE_EXTRA_TABLE)?;
+        (table.map(|(rva, size)| self.data(rva, size as usize))).transpose()
+    }
+
+    pub(crate) fn code_map(&self) -> Result<CodeMap<'a>, PeError> {
+        let (rva, count) = self.hybrid_field(CHPE_CODE_MAP)?.unwrap_or_default();
+        let ranges = self.data(rva, (count as usize).saturating_mul(8))?;
+        Ok(CodeMap(ranges.as_chunks().0))
     }
 
     /// The headers of a mapped image, and where its section table is.
@@ -229,6 +277,7 @@ impl<'a> Pe<'a> {
             preferred_base: base,
             base,
             size: u32_at(optional, 56).ok_or(cut_off)?,
+            timestamp: u32_at(header, 8).ok_or(cut_off)?,
             directories: directories.get(..count).unwrap_or(directories),
         };
         let sections = start + header.len() + optional.len();
