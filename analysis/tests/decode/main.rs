@@ -1,0 +1,3 @@
+//! The decoders, on instructions whose operations are written out, and on random bytes.
+
+mod tables;
