@@ -4,6 +4,7 @@
 //! A proof is only as good as this model, so the harness runs every distinct instruction of
 //! shipped code in an emulator, and holds the result against it.
 
+mod arm;
 mod arm64;
 mod condition;
 mod emitter;
@@ -129,7 +130,7 @@ impl Decoder {
         let instruction = match &mut self.0 {
             Backend::X64(decoder) => decoder.decode(bytes, rva, operations),
             Backend::Arm64 => arm64::decode(bytes, rva, operations),
-            Backend::Arm => None,
+            Backend::Arm => arm::decode(bytes, rva, operations),
         };
         if instruction.is_none() {
             operations.truncate(before);

@@ -59,3 +59,8 @@ fn x64_instructions_have_their_operations() {
 fn arm64_instructions_have_their_operations() {
     check(Arch::Arm64, include_str!("arm64.txt"));
 }
+
+#[test]
+fn thumb_instructions_have_their_operations() {
+    check(Arch::Arm, include_str!("arm.txt"));
+}
