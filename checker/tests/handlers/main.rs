@@ -1,0 +1,4 @@
+//! The function table and the handlers' data, on images that are laid out here byte by byte.
+
+mod image;
+mod table;
