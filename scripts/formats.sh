@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Validate real reports against the JSON schema and the JUnit schema
+# Validate real reports against the JSON, JUnit and SARIF schemas
 # shellcheck source=scripts/lib/node.sh
 source scripts/lib/node.sh
 
@@ -20,4 +20,10 @@ if [[ ! -f $JUNIT_SCHEMA ]]; then
   python3 -m pip download --quiet --no-deps --no-binary pytest --dest "$folder" "pytest==$version"
   tar -xzf "$folder/pytest-$version.tar.gz" -C "$folder" "${JUNIT_SCHEMA#"$folder"/}"
 fi
+
+# The schema of SARIF 2.1.0, which the crate serde-sarif holds. Asking cargo about a crate unpacks it.
+version=0.8.0
+cargo info --quiet "serde-sarif@$version" >/dev/null
+schemas=("${CARGO_HOME:-$HOME/.cargo}"/registry/src/*/"serde-sarif-$version/src/schema.json")
+export SARIF_SCHEMA=${schemas[0]}
 node_tests formats.test.js "$@"

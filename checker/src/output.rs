@@ -160,6 +160,7 @@ fn write_pages(report: &Report, folder: &Path) -> io::Result<()> {
     write(JSON_NAME, report.to_json())?;
     write("index.html", report.to_html())?;
     write("junit.xml", report.to_junit())?;
+    write("report.sarif", report.to_sarif())?;
     write("summary.md", report.to_markdown())
 }
 

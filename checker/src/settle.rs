@@ -10,8 +10,17 @@ use winunwind_reports::{Finding, Note, Report, Status};
 pub fn settle_expectations(subject: &Subject, findings: &mut Vec<Finding>) {
     for expected in &subject.expected {
         let (kind, function, offset) = (expected.kind, &expected.function, expected.offset);
-        let mut found = findings.iter_mut();
-        match found.find(|it| (it.kind, &it.function, it.offset) == (kind, function, offset)) {
+        // A place in a fragment may be counted from the fragment, or from its function.
+        let address = (subject.function(function)).map(|it| it.rva.wrapping_add(offset));
+        let is_there = |it: &Finding| {
+            let is_same_address = || it.rva.map(|rva| rva.wrapping_add(it.offset)) == address;
+            (&it.function, it.offset) == (function, offset)
+                || address.is_some() && is_same_address()
+        };
+        match findings
+            .iter_mut()
+            .find(|it| it.kind == kind && is_there(it))
+        {
             Some(finding) => finding.status = Status::Expected,
             None => {
                 let mut gone =

@@ -6,8 +6,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use winunwind_model::case;
-use winunwind_reports::{CaseFile, Note, Report, Status};
+use winunwind_reports::{Note, Report, Status};
 
 use winunwind_judge::Candidate;
 
@@ -96,28 +95,4 @@ fn substance(text: &str) -> impl Iterator<Item = &str> {
             .any(|key| line.starts_with(key))
     };
     text.lines().filter(move |line| !incidental(line))
-}
-
-/// Points each cell of the coverage matrix at the smallest case in `folder` that has it.
-pub(crate) fn link_examples(folder: &Path, report: &mut Report) {
-    let mut cases: Vec<_> = Vec::new();
-    for path in files(folder).unwrap_or_default() {
-        let text = crate::case::read_text(&path).unwrap_or_default();
-        let subject = case::parse(&text, &mut case::NoAssembler);
-        cases.extend(subject.map(|subject| (text.len(), path, subject)));
-    }
-    cases.sort_by_key(|(size, ..)| *size);
-    for cell in &mut report.coverage {
-        let example = cases.iter().find(|(_, _, subject)| {
-            let mut features = subject
-                .functions
-                .iter()
-                .flat_map(|it| it.features_in(cell.region));
-            subject.arch == cell.arch && features.any(|feature| *feature == cell.feature)
-        });
-        if let Some((_, path, _)) = example {
-            let file = CaseFile::new(without_extension(path), "");
-            cell.example = file.replay_command().unwrap_or_default();
-        }
-    }
 }

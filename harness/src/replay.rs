@@ -31,6 +31,7 @@ pub(crate) fn replay_with(path: &Path, candidate: &Candidate, focus: &Focus) -> 
     file.arguments = [candidate.arguments(), focus.arguments()].concat();
     let mut report = Report::new(Command::Replay);
     report.repeat = file.replay_command().unwrap_or_default();
+    report.narrowings.extend(focus.narrowings());
     let generated = path
         .to_str()
         .filter(|_| !located.exists())
@@ -102,6 +103,7 @@ fn follow_paths(
     tally.report_coverage(arch, |_| String::new(), &mut report);
     let mut row = Row::for_file(name, arch, file);
     row.totals = tally.totals;
+    row.registers = focus.judged_names(arch, judge.registers());
     report.rows.push(row);
 
     // One cause is one kind of fault in one function's frame, whichever callee the walk began in.

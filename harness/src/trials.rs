@@ -131,6 +131,8 @@ impl Shared {
         let short = PathBuf::from(corpus::without_extension(&path));
         let mut report = replay_with(&short, &self.sweep.candidates[0], &self.sweep.focus);
         report.viewers.clear();
+        // The generated examples need no file, and so run outside the checkout too.
+        (report.coverage.iter_mut()).for_each(|cell| cell.example.clear());
         for row in &mut report.rows {
             (row.family, row.file) = ("corpus".to_owned(), String::new());
         }

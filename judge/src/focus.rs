@@ -36,6 +36,26 @@ impl Focus {
         sets.map_or(RegisterSet::ALL, |sets| sets[arch as usize])
     }
 
+    /// What this leaves out, for a report.
+    pub fn narrowings(&self) -> impl Iterator<Item = String> {
+        let list = self.registers.iter().map(|(list, _)| list);
+        let registers =
+            list.map(|list| format!("--registers {list}: no other register is compared"));
+        let calls = "--at-calls-only: no boundary between calls is judged";
+        registers.chain(self.at_calls_only.then(|| calls.to_owned()))
+    }
+
+    /// The names of the registers that count with an unwinder that gives back `restored`; none if
+    /// all do that a function must keep.
+    pub fn judged_names(&self, arch: Arch, restored: RegisterSet) -> Vec<String> {
+        let judged = self.registers(arch) & restored;
+        let kept = RegisterSet::PC_AND_SP | arch.non_volatile();
+        match (kept - judged).is_empty() {
+            true => Vec::new(),
+            false => (judged & (kept | arch.registers())).names(arch),
+        }
+    }
+
     /// The flags that ask for this.
     pub fn arguments(&self) -> Vec<String> {
         let list = self.registers.iter().map(|(list, _)| list.as_str());

@@ -162,6 +162,18 @@ impl Stack {
         self.lowest = limit & !(WORD - 1);
     }
 
+    /// The aligned words that had been turned back into junk at `mark`, with what they held before.
+    pub fn erased(&self, mark: Mark) -> impl Iterator<Item = (u64, u64)> {
+        self.latest.iter().filter_map(move |(&address, &latest)| {
+            let history = std::iter::successors(Some(latest), |&at| self.log[at as usize].previous);
+            let earlier = history.filter(|&at| at < mark.0);
+            let mut values = earlier.map(|at| self.log[at as usize].value);
+            let junk = self.junk_word(address);
+            values.next().filter(|&now| now == junk)?;
+            Some((address, values.find(|&value| value != junk)?))
+        })
+    }
+
     /// The aligned words that did not hold junk at `mark`, with their values, in no order.
     pub fn written(&self, mark: Mark) -> impl Iterator<Item = (u64, u64)> {
         self.latest

@@ -19,6 +19,9 @@ pub struct Trace {
     pub callers: Vec<Registers>,
     /// The steps through outer frames, which [`Expected::next`] indexes.
     pub outer_steps: Vec<Expected>,
+    /// For each boundary, the saved registers that hold junk although the code has not changed
+    /// them. Empty if nothing is scrambled.
+    pub scrambled: Vec<RegisterSet>,
 }
 
 /// One visit to an instruction boundary.
@@ -54,6 +57,7 @@ impl Trace {
             boundaries: Vec::new(),
             callers: Vec::new(),
             outer_steps: Vec::new(),
+            scrambled: Vec::new(),
         }
     }
 

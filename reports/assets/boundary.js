@@ -4,6 +4,11 @@ import { count, el, hex } from "./dom.js";
 
 /** @import { Line, Listing, Slot, Step, Verdict } from "./payload.d.ts" */
 
+const WHY_SPENT = `A spent slot has been restored from. The code did not wipe it: the judge fills it \
+with junk, to catch an unwinder that restores it twice.`;
+const WHY_SCRAMBLED = `A scrambled register is saved, and the code has not changed it. The judge hands \
+the unwinder junk in it, to catch one that does not restore it.`;
+
 /** @type {Record<Verdict, { mark: string, word: string, sentence: string }>} */
 export const VERDICTS = {
   right: { mark: "✓", word: "right", sentence: "Unwinding gives back the caller's registers." },
@@ -16,10 +21,11 @@ export const VERDICTS = {
 /**
  * @param {Listing} listing
  * @param {Line} line
+ * @param {boolean} showsTurn names the instruction that ran last, as a guess at the culprit
  */
-export function drawStatus(listing, line) {
+export function drawStatus(listing, line, showsTurn) {
   const since = listing.lines.find(({ offset }) => offset === line.step?.wrong_since);
-  const turn = since && ["It was right until ", el("code", "", since.text), " ran."];
+  const turn = showsTurn && since && ["It was right until ", el("code", "", since.text), " ran."];
   const { mark, word, sentence } = VERDICTS[line.verdict];
   const place = [`Before ${hex(line.offset)}`, line.region && `, in the ${line.region}`];
   return [
@@ -54,13 +60,13 @@ function fateOf(step, index) {
 
 /**
  * @param {Listing} listing
- * @param {Line} line
+ * @param {Line | undefined} line
  */
 export function drawCodes(listing, line) {
   const rows = listing.codes.flatMap((code, index) => {
-    const fate = fateOf(line.step, index);
+    const fate = fateOf(line?.step, index);
     const startsGroup = code.group && code.group !== listing.codes[index - 1]?.group;
-    const own = line.codes?.includes(index) ? " own" : "";
+    const own = line?.codes?.includes(index) ? " own" : "";
     const row = el(
       "tr",
       { class: `${fate.name}${own}`, title: code.bytes ?? "", "data-code": String(index) },
@@ -75,7 +81,7 @@ export function drawCodes(listing, line) {
     "Unwind codes",
     "Each undoes one instruction",
     rows.length ? el("table", "", el("tbody", "", rows)) : el("p", "dim", "There are none."),
-    line.step?.notes?.map((note) => el("p", "note", note)),
+    line?.step?.notes?.map((note) => el("p", "note", note)),
   );
 }
 
@@ -90,7 +96,7 @@ function drawValue(value) {
 /** @param {Step} step */
 export function drawRegisters(step) {
   const head = ["Register", "Expected", "Actual"].map((name) => el("th", { scope: "col" }, name));
-  const rows = step.registers.map(({ name, expected, actual, source }) =>
+  const rows = step.registers.map(({ name, expected, actual, source, scrambled }) =>
     el(
       "tr",
       actual ? "wrong" : "",
@@ -101,11 +107,13 @@ export function drawRegisters(step) {
         "",
         el("span", actual ? "bad" : "good", actual ? ["✗\u00a0", ...drawValue(actual)] : "✓ same"),
         source && [" ", el("span", "dim", actual ? `from\u00a0${source}` : source)],
+        scrambled && [" ", el("span", "badge scrambled", "scrambled")],
       ),
     ),
   );
   const table = el("table", "", el("thead", "", el("tr", "", head)), el("tbody", "", rows));
-  return pane("registers", "The caller's registers", "After unwinding", table);
+  const why = step.registers.some((it) => it.scrambled) && el("p", "dim why", WHY_SCRAMBLED);
+  return pane("registers", "The caller's registers", "After unwinding", table, why);
 }
 
 /**
@@ -114,9 +122,11 @@ export function drawRegisters(step) {
  */
 function drawSlot(slot, isCallers) {
   let kind = slot.value ? "other" : "run";
+  if (slot.spent) kind = "spent";
   if (slot.holds) kind = slot.holds.includes("return") ? "return" : "saved";
   const unnamed = isCallers ? "caller's frame" : "nothing saved";
-  const name = slot.holds || (slot.value ? unnamed : count(slot.size, "byte"));
+  const spent = slot.spent && `spent: ${slot.spent}`;
+  const name = slot.holds || spent || (slot.value ? unnamed : count(slot.size, "byte"));
   const reader = slot.read ? `read for ${slot.read}` : "read";
   return el(
     "li",
@@ -128,7 +138,12 @@ function drawSlot(slot, isCallers) {
     ),
     el("span", "offset", `${slot.offset < 0 ? "−" : "+"}${hex(Math.abs(slot.offset))}`),
     el("span", "box", el("span", "holds", name), el("span", "value", slot.value)),
-    el("span", "read", slot.read !== undefined && `${slot.wrong ? "✗" : "←"}\u00a0${reader}`),
+    el(
+      "span",
+      "reads",
+      el("span", "read", slot.read !== undefined && `${slot.wrong ? "✗" : "←"}\u00a0${reader}`),
+      slot.also_read && el("span", "good", `←\u00a0read for ${slot.also_read}`),
+    ),
   );
 }
 
@@ -137,8 +152,9 @@ export function drawStack(step) {
   const top = step.stack.findIndex((slot) => slot.pointers?.some((p) => p.startsWith("caller")));
   const slots = el(
     "ol",
-    "",
+    { tabindex: "0", "aria-label": "Slots" },
     step.stack.map((slot, index) => drawSlot(slot, index <= top)),
   );
-  return pane("stack", "Stack", "What each slot really holds", slots);
+  const why = step.stack.some((slot) => slot.spent) && el("p", "dim why", WHY_SPENT);
+  return pane("stack", "Stack", "What each slot really holds", slots, why);
 }

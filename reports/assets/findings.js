@@ -1,19 +1,11 @@
-// The findings by cause, with the search and the filters.
+// The findings by group, worst first.
 
-import { button, byId, count, el, hex } from "./dom.js";
-import { drawPlace, drawSeverity, linkTo } from "./finding.js";
+import { button, byId, count, el } from "./dom.js";
+import { Filters } from "./filters.js";
+import { drawExample, drawPlace, drawSeverity, linkTo } from "./finding.js";
 
 /** @import { Finding, Group } from "./payload.d.ts" */
 /** @import { Entry } from "./finding.js" */
-
-/** @type {[string, (entry: Entry) => string][]} */
-const FILTERS = [
-  ["severity", ({ group }) => group.severity],
-  ["status", ({ group }) => group.status],
-  ["kind", ({ group }) => group.kind],
-  ["architecture", ({ finding }) => finding.arch],
-  ["unwinder", ({ group }) => group.unwinder],
-];
 
 /**
  * Draws the first items, and a button for more. Thousands at once would make the page slow.
@@ -38,32 +30,43 @@ function appendSome(parent, items, first, draw) {
   parent.append(more);
 }
 
-/** @param {Finding} finding */
-function drawItem(finding) {
-  const message = el("span", "message", finding.message);
-  return el("a", { class: "item", href: linkTo(finding) }, message, drawPlace(finding));
+/**
+ * `at a call`, or `12 at a call` if the others are milder.
+ * @param {Finding[]} findings
+ */
+function harmOf(findings) {
+  const atCall = findings.filter(({ harm }) => harm === "at a call").length;
+  if (atCall) return atCall < findings.length ? `${atCall} at a call` : "at a call";
+  return findings.every(({ harm }) => harm) && "between calls";
 }
 
-/** @param {[Group, Finding[]]} members */
-function drawGroup([group, findings]) {
+/**
+ * @param {Group} group
+ * @param {Finding[]} findings those of its findings that the filters let through
+ * @param {URLSearchParams} query
+ */
+function drawGroup(group, findings, query) {
   const facts = [
+    count(findings.length, "finding"),
+    harmOf(findings),
     group.unwinder !== "winunwind" && group.unwinder,
-
-    findings.length > 1 && count(findings.length, "finding"),
   ];
   const aside = el("span", "aside", facts.filter(Boolean).join(" · "));
-  const heading = el("h3", { title: group.meaning }, drawSeverity(group), " ", group.cause, aside);
-  const card = el("div", "card group", heading);
-  appendSome(card, findings, 3, drawItem);
+  const card = el(
+    "div",
+    "card group",
+    el("h3", "", drawSeverity(group), " ", group.heading, aside),
+  );
+  /** @param {Finding} finding */
+  const drawItem = (finding) => {
+    const message = el("span", "message", finding.message);
+    return el("a", { class: "item", href: linkTo(finding, query) }, message, drawPlace(finding));
+  };
+  const [example, ...others] = findings;
+  if (!example) return card;
+  card.append(drawItem(example), drawExample(example));
+  appendSome(card, others, 2, drawItem);
   return card;
-}
-
-/** @param {Entry} entry */
-function searchText({ group, finding }) {
-  const place = `${finding.function}+${hex(finding.offset)}`;
-  const { file, family, arch, message, registers } = finding;
-  const words = [place, file, family, arch, message, registers, group.cause];
-  return words.join("\n").toLowerCase();
 }
 
 export class FindingList {
@@ -74,41 +77,38 @@ export class FindingList {
    * @type {Entry[]}
    */
   shown = [];
-  /** @type {string[] | undefined} */
-  #texts;
-  #search = /** @type {HTMLInputElement} */ (byId("search"));
-  /** @type {((entry: Entry) => boolean)[]} */
-  #tests = [];
+  #filters;
+  /** @type {string | undefined} */
+  #drawnQuery;
 
-  /** @param {Group[]} groups */
-  constructor(groups) {
+  /**
+   * @param {Group[]} groups
+   * @param {(query: URLSearchParams) => void} onChange told when the reader changes the filters
+   */
+  constructor(groups, onChange) {
     this.all = groups.flatMap((group) => group.findings.map((finding) => ({ group, finding })));
-    for (const [name, read] of FILTERS) this.#addFilter(name, read);
-    byId("filters").addEventListener("input", () => this.#draw());
-    this.#draw();
+    this.#filters = new Filters(this.all);
+    byId("filters").addEventListener("input", () => {
+      const query = this.#filters.read();
+      this.#draw(query);
+      onChange(query);
+    });
   }
 
   /**
-   * @param {string} name
-   * @param {(entry: Entry) => string} read
+   * Sets the controls and the list to `query`. A list that shows it already stays as it is, with
+   * all that the reader has unfolded.
+   * @param {URLSearchParams} query
    */
-  #addFilter(name, read) {
-    const values = [...new Set(this.all.map(read))];
-    if (values.length < 2) return;
-    const options = [`Any ${name}`, ...values].map((value) => el("option", "", value));
-    const select = el("select", { "aria-label": name }, options);
-    byId("filters").append(select);
-    this.#tests.push((e) => !select.selectedIndex || read(e) === values[select.selectedIndex - 1]);
+  show(query) {
+    this.#filters.write(query);
+    if (String(query) !== this.#drawnQuery) this.#draw(query);
   }
 
-  #draw() {
-    const words = this.#search.value.toLowerCase().split(/\s+/).filter(Boolean);
-    if (words.length) this.#texts ??= this.all.map(searchText);
-    this.shown = this.all.filter(
-      (entry, index) =>
-        this.#tests.every((test) => test(entry)) &&
-        words.every((word) => this.#texts?.[index]?.includes(word)),
-    );
+  /** @param {URLSearchParams} query */
+  #draw(query) {
+    this.#drawnQuery = String(query);
+    this.shown = this.#filters.select(query);
     /** @type {Map<Group, Finding[]>} */
     const groups = new Map();
     for (const { group, finding } of this.shown) {
@@ -116,9 +116,10 @@ export class FindingList {
     }
     const all = count(this.all.length, "finding");
     const amount = this.shown.length < this.all.length ? `${this.shown.length} of ${all}` : all;
-    byId("finding-count").textContent = `${amount}, ${count(groups.size, "cause")}`;
+    const order = groups.size > 1 ? ", worst first" : "";
+    byId("finding-count").textContent = `${amount}, ${count(groups.size, "cause")}${order}`;
     const parent = byId("groups");
     parent.replaceChildren(...(groups.size ? [] : [el("p", "dim", "No finding matches.")]));
-    appendSome(parent, [...groups], 20, drawGroup);
+    appendSome(parent, [...groups], 20, ([group, findings]) => drawGroup(group, findings, query));
   }
 }

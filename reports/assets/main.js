@@ -1,64 +1,82 @@
-// Wires up the page. The address says what is shown: `#finding-ID`, or `#finding-ID/LINE`.
+// Wires up the page, and shows what its address asks for.
 
-import { byId, command, el, isShortcut } from "./dom.js";
-import { drawCaseHeading, drawFinding, linkTo } from "./finding.js";
+import { addressOf, readAddress, replaceAddress } from "./address.js";
+import { byId, isShortcut } from "./dom.js";
+import { drawCaseHeading, drawFinding } from "./finding.js";
 import { FindingList } from "./findings.js";
-import { StepViewer } from "./viewer.js";
+import { sortScores, toggleExample } from "./tables.js";
+import { setUpTheme } from "./theme.js";
+import { drawUnjudged, isUnjudged, positionOf, StepViewer } from "./viewer.js";
 
-/** @import { Details, Payload } from "./payload.d.ts" */
+/** @import { Payload } from "./payload.d.ts" */
 /** @import { Entry } from "./finding.js" */
 
+document.getElementById("no-script")?.remove();
 /** @type {Payload} */
 const payload = JSON.parse(byId("payload").textContent ?? "");
-const list = payload.groups.length ? new FindingList(payload.groups) : undefined;
+const list = payload.groups.length ? new FindingList(payload.groups, keepQuery) : undefined;
 const cases = payload.viewers.map(({ viewer, download }) => {
-  const steps = new StepViewer(viewer, () => {});
+  const steps = new StepViewer(viewer);
   byId("cases").append(drawCaseHeading(viewer, download), steps.element);
   return steps;
 });
-/** @type {{ link: string, steps: StepViewer | undefined } | undefined} */
+/** @type {{ id: string, steps: StepViewer | undefined } | undefined} */
 let opened;
 
+/** @param {URLSearchParams} query */
+function keepQuery(query) {
+  replaceAddress("findings", query);
+  carryQuery(query);
+}
+
 /**
- * The place of a finding among all the lines of its viewer.
- * @param {Details} details
+ * Makes the links between the sections keep the search and the filters.
+ * @param {URLSearchParams} query
  */
-function focusOf({ viewer, focus }) {
-  if (!viewer || !focus) return undefined;
-  const earlier = viewer.listings.slice(0, focus[0]);
-  return earlier.reduce((sum, listing) => sum + listing.lines.length, focus[1]);
+function carryQuery(query) {
+  for (const link of document.querySelectorAll(".bar nav a")) {
+    const target = link.getAttribute("href")?.match(/[\w-]+/)?.[0] ?? "";
+    link.setAttribute("href", addressOf(target, query));
+  }
 }
 
 /**
  * @param {Entry} entry
  * @param {number | undefined} position
+ * @param {URLSearchParams} query
  */
-function openFinding(entry, position) {
-  const { details } = entry.finding;
-  const link = linkTo(entry.finding);
+function openFinding(entry, position, query) {
+  const { id, details } = entry.finding;
   const detail = byId("detail");
-  detail.replaceChildren(...drawFinding(entry, list?.shown ?? []));
+  const context = { entries: list?.shown ?? [], query, meanings: payload.meanings };
+  detail.replaceChildren(...drawFinding(entry, context));
   window.scrollTo(0, 0);
   detail.querySelector("h1")?.focus();
-  opened = { link, steps: undefined };
+  opened = { id, steps: undefined };
   if (!details?.viewer) return;
-  const remember = (/** @type {number} */ at) => history.replaceState(null, "", `${link}/${at}`);
-  opened.steps = new StepViewer(details.viewer, remember);
+  const { viewer, focus, culprit } = details;
+  if (isUnjudged(viewer)) return detail.append(drawUnjudged(viewer));
+  const onMove = (/** @type {number} */ at) => replaceAddress(`finding-${id}/${at}`, query);
+  opened.steps = new StepViewer(viewer, { onMove, culprit });
   detail.append(opened.steps.element);
-  opened.steps.open(position ?? focusOf(details));
+  opened.steps.open(position ?? (focus ? positionOf(viewer, focus) : undefined));
 }
 
 function route() {
-  const [, id, line] = location.hash.match(/^#finding-(\w+)(?:\/(\d+))?$/) ?? [];
+  const { target, id, position, query } = readAddress();
+  list?.show(query);
+  carryQuery(query);
   const entry = list?.all.find(({ finding }) => finding.id === id);
+  const isDead = id !== undefined && !entry;
   byId("overview").hidden = !!entry;
   byId("detail").hidden = !entry;
-  if (entry) return openFinding(entry, line === undefined ? undefined : Number(line));
-  if (!opened) return;
-  // The overview was hidden when the browser looked for the anchor.
-  document.getElementById(location.hash.slice(1))?.scrollIntoView();
-  const left = document.querySelector(`#groups a[href="${opened.link}"]`);
-  if (left instanceof HTMLElement && ["", "#findings"].includes(location.hash)) left.focus();
+  byId("dead-link").hidden = !isDead;
+  if (entry) return openFinding(entry, position, query);
+  if (isDead) byId("dead-link").focus();
+  // The browser finds no anchor that has a query, or that was hidden when it looked.
+  document.getElementById(target)?.scrollIntoView();
+  const left = opened && document.querySelector(`#groups a[href^="#finding-${opened.id}"]`);
+  if (left instanceof HTMLElement && ["", "findings"].includes(target)) left.focus();
   opened = undefined;
 }
 
@@ -67,7 +85,7 @@ function press(event) {
   const focused = cases.find((steps) => steps.element.contains(document.activeElement));
   (opened ? opened.steps : (focused ?? cases[0]))?.press(event);
   if (!isShortcut(event)) return;
-  if (event.key === "Escape" && opened) location.hash = "findings";
+  if (event.key === "Escape" && opened) location.hash = addressOf("findings", readAddress().query);
   if (event.key === "/" && list && !opened) {
     event.preventDefault();
     byId("search").focus();
@@ -88,33 +106,10 @@ async function copyBeside(control) {
   setTimeout(() => control.replaceChildren("Copy"), 1500);
 }
 
-/** @param {HTMLElement} cell a button of the heat map */
-function toggleExample(cell) {
-  const wasOpen = cell.ariaExpanded === "true";
-  document.querySelector("tr.example")?.remove();
-  document.querySelector(".heat [aria-expanded=true]")?.setAttribute("aria-expanded", "false");
-  const row = cell.closest("tr");
-  if (wasOpen || !row) return;
-  cell.ariaExpanded = "true";
-  const content = command("Example", cell.dataset.example ?? "");
-  row.after(el("tr", "example", el("td", { colspan: String(row.cells.length) }, content)));
-}
-
-function setUpTheme() {
-  const toggle = byId("theme");
-  let dark = matchMedia("(prefers-color-scheme: dark)").matches;
-  const label = () => toggle.replaceChildren(dark ? "Light" : "Dark");
-  toggle.addEventListener("click", () => {
-    dark = !dark;
-    document.documentElement.style.colorScheme = dark ? "dark" : "light";
-    label();
-  });
-  label();
-}
-
 document.addEventListener("click", ({ target }) => {
   if (!(target instanceof HTMLElement)) return;
   if (target.matches(".copy")) copyBeside(target);
+  if (target.matches(".sort")) sortScores(target);
   if (target.dataset.example) toggleExample(target);
 });
 document.addEventListener("keydown", press);

@@ -3,27 +3,30 @@
 export interface Payload {
   groups: Group[];
   viewers: { viewer: Viewer; download: Download | null }[];
+  meanings: Record<string, string>;
 }
 
 export interface Group {
-  kind: string;
-  meaning: string;
   severity: "error" | "warning";
   status: string;
   unwinder: string;
-  cause: string;
+  heading: string;
   findings: Finding[];
 }
 
 export interface Finding {
   id: string;
+  kind: string;
+  harm: "at a call" | "between calls" | "";
   arch: string;
   file: string;
   family: string;
   function: string;
   offset: number;
   message: string;
-  registers: string;
+  registers: string[];
+  features: string[];
+  source: string;
   boundaries: number;
   functions: number;
   replay: string;
@@ -33,9 +36,19 @@ export interface Finding {
 export interface Details {
   path: string[];
   notes: string[];
+  help: string;
+  excerpt: { line: number; text: string }[];
+  source_line: number | null;
+  culprit: Blame | null;
   download: Download | null;
   viewer: Viewer | null;
   focus: [number, number] | null;
+}
+
+export interface Blame {
+  remark: string;
+  rva: number;
+  at: [number, number] | null;
 }
 
 export interface Download {
@@ -80,8 +93,16 @@ export interface Step {
   ran?: number[];
   skipped?: number[];
   blamed?: number[];
-  registers: { name: string; expected: string; actual?: string; source?: string }[];
+  registers: Comparison[];
   stack: Slot[];
+}
+
+export interface Comparison {
+  name: string;
+  expected: string;
+  actual?: string;
+  source?: string;
+  scrambled?: boolean;
 }
 
 export interface Slot {
@@ -89,7 +110,9 @@ export interface Slot {
   size: number;
   value?: string;
   holds?: string;
+  spent?: string;
   pointers?: string[];
   read?: string;
   wrong?: boolean;
+  also_read?: string;
 }

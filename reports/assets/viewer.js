@@ -3,10 +3,37 @@
 import { drawCodes, drawRegisters, drawStack, drawStatus, pane, VERDICTS } from "./boundary.js";
 import { button, el, hex, isShortcut } from "./dom.js";
 
-/** @import { Line, Listing, Viewer } from "./payload.d.ts" */
+/** @import { Blame, Line, Listing, Viewer } from "./payload.d.ts" */
 /** @typedef {{ listing: Listing, line: Line, row: HTMLElement }} Stop */
 
+/** @typedef {{ onMove?: (position: number) => void, culprit?: Blame | null }} Options */
+
+const KEYS = [
+  ["↑ ↓", "step"],
+  ["n", "next wrong"],
+  ["Home End", "first, last"],
+];
+/** Under this width the panes stand one below the other; viewer.css has the same. */
+const NARROW = "(max-width: 56rem)";
+
 let rowCount = 0;
+
+/**
+ * The place of a line among all the lines of a viewer.
+ * @param {Viewer} viewer
+ * @param {[number, number]} at a listing, and a line of it
+ */
+export function positionOf({ listings }, [listing, line]) {
+  return listings.slice(0, listing).reduce((sum, { lines }) => sum + lines.length, line);
+}
+
+/**
+ * Whether no boundary was judged, as where the fault is in the table itself.
+ * @param {Viewer} viewer
+ */
+export function isUnjudged({ listings }) {
+  return listings.every(({ lines }) => lines.every(({ verdict }) => verdict === "elsewhere"));
+}
 
 /**
  * @param {Listing} listing
@@ -51,22 +78,41 @@ function drawListing(listing, stops) {
   return el("div", group, heading, rows, listing.cut && gap());
 }
 
+/**
+ * The code and its unwind codes, with nothing to step through.
+ * @param {Viewer} viewer
+ */
+export function drawUnjudged({ arch, listings }) {
+  const rows = listings.map((listing) => drawListing(listing, []));
+  for (const part of rows.flatMap((row) => [...row.querySelectorAll(".line")])) {
+    part.querySelector(".verdict")?.remove();
+    part.removeAttribute("role");
+    part.classList.remove("elsewhere");
+  }
+  const list = el("div", { class: `listing ${arch}`, tabindex: "0" }, rows);
+  const code = pane("disassembly", "Code", "The fault is in the table, whatever runs", list);
+  const codes = listings.map((listing) => drawCodes(listing, undefined));
+  return el("div", "viewer unjudged", el("div", "panes", code, el("div", "column middle", codes)));
+}
+
 export class StepViewer {
   /** @type {Stop[]} */
   #stops = [];
   #current = 0;
-  #status = el("p", { class: "status", role: "status" });
+  #status = el("p", { class: "status", role: "status", tabindex: "0" });
   #middle = el("div", "column middle");
   #right = el("div", "column right");
   #list;
   #onMove;
+  #hasCulprit;
 
   /**
    * @param {Viewer} viewer
-   * @param {(position: number) => void} onMove told when the reader picks another line
+   * @param {Options} options `onMove` is told when the reader picks another line
    */
-  constructor(viewer, onMove) {
+  constructor(viewer, { onMove, culprit } = {}) {
     this.#onMove = onMove;
+    this.#hasCulprit = !!culprit;
     this.#list = el(
       "div",
       {
@@ -81,6 +127,11 @@ export class StepViewer {
       const row = event.target instanceof Element && event.target.closest(".line");
       if (row) this.#move(this.#stops.findIndex((stop) => stop.row === row));
     });
+    const blamed = culprit?.at && this.#stops[positionOf(viewer, culprit.at)]?.row;
+    if (blamed) {
+      blamed.classList.add("culprit");
+      blamed.append(el("span", "remark", `↑ ${culprit.remark}`));
+    }
     const code = pane("disassembly", "Code", "Each instruction beside its unwind code", this.#list);
     this.element = el(
       "div",
@@ -92,13 +143,16 @@ export class StepViewer {
 
   #buttons() {
     const anyWrong = this.#stops.some(({ line }) => line.verdict === "wrong");
-    return el(
+    const buttons = el(
       "div",
       "buttons",
       button("↑ Back", () => this.#move(this.#current - 1), "Up or Left arrow"),
       button("↓ Step", () => this.#move(this.#current + 1), "Down or Right arrow"),
       anyWrong && button("Next wrong", () => this.#move(this.#nextWrong(this.#current)), "N"),
     );
+    const keys = KEYS.filter(([key]) => anyWrong || key !== "n");
+    const hints = keys.map(([key, action]) => el("span", "", el("kbd", "", key), ` ${action}`));
+    return el("div", "controls", buttons, el("div", "keys", hints));
   }
 
   /**
@@ -146,7 +200,8 @@ export class StepViewer {
     if (!this.#stops[position]) return;
     this.#show(position);
     this.#stops[position].row.scrollIntoView({ block: "nearest" });
-    this.#onMove(position);
+    if (matchMedia(NARROW).matches) this.element.scrollIntoView({ block: "start" });
+    this.#onMove?.(position);
   }
 
   /** @param {number} position */
@@ -158,11 +213,20 @@ export class StepViewer {
     this.#current = position;
     row.setAttribute("aria-selected", "true");
     this.#list.setAttribute("aria-activedescendant", row.id);
-    this.#status.replaceChildren(...drawStatus(listing, line));
+    this.#status.replaceChildren(...drawStatus(listing, line, !this.#hasCulprit));
     const { step } = line;
     this.#middle.replaceChildren(drawCodes(listing, line), ...(step ? [drawRegisters(step)] : []));
     this.#right.replaceChildren(...(step ? [drawStack(step)] : []));
     this.#markCodes(stop);
+    this.#revealSlot();
+  }
+
+  /** In a narrow window the stack scrolls by itself, and opens at the slot that matters. */
+  #revealSlot() {
+    const slots = this.#right.querySelector("ol");
+    const slot = slots?.querySelector(".slot.wrong") ?? slots?.querySelector(".slot.return");
+    if (!slots || !(slot instanceof HTMLElement)) return;
+    slots.scrollTop = slot.offsetTop - slots.clientHeight / 2;
   }
 
   /**

@@ -1,44 +1,16 @@
-// Drives the HTML report in headless Chromium.
+// Drives the HTML report in a browser. The tests share their runs, and so one process.
 
 import assert from "node:assert/strict";
 import fs from "node:fs";
 import path from "node:path";
-import test, { after } from "node:test";
-import { pathToFileURL } from "node:url";
+import test from "node:test";
 import axe from "axe-core";
-import { chromium } from "playwright-core";
-import { harness, newFolder, runs, setting } from "./runs.js";
-
-const browser = await chromium.launch({
-  executablePath: setting("CHROMIUM"),
-  args: ["--disable-gpu", "--disable-background-networking"],
-});
-after(() => browser.close());
-
-/** Opens a report alone in a folder, offline. Any error or request fails the test. */
-async function visit(run, steps, options = {}) {
-  const file = path.join(newFolder(), "index.html");
-  fs.copyFileSync(run.file("index.html"), file);
-  const url = pathToFileURL(file).href;
-  const page = await browser.newPage({ offline: true, ...options });
-  const complaints = [];
-  page.on("console", (message) => complaints.push(message.text()));
-  page.on("pageerror", (error) => complaints.push(error.message));
-  page.on("request", (request) => request.url() === url || complaints.push(request.url()));
-  await page.goto(url);
-  await steps(page);
-  await page.close();
-  assert.deepEqual(complaints, []);
-}
-
-const text = (page, selector) => page.locator(selector).first().innerText();
-const texts = (page, selector) => page.locator(selector).allInnerTexts();
-const selected = (page) => text(page, ".viewer:visible [aria-selected=true] .offset");
-
-async function openFinding(page) {
-  await page.locator(".item").first().click();
-  await page.locator("#detail .viewer").waitFor();
-}
+import { corpusCase, harness, newFolder, runs, run as sweep } from "./runs.js";
+import { openFinding, selected, text, texts, visit } from "./visit.js";
+import "./hosts.js";
+import "./links.js";
+import "./summary.js";
+import "./viewer.js";
 
 test("the first screen gives the verdict, the totals, the seed and the command", () => {
   const run = runs.passingSweep();
@@ -55,14 +27,17 @@ test("the first screen gives the verdict, the totals, the seed and the command",
   });
 });
 
-test("a cell of the heat map leads to an example that runs", () => {
-  const run = runs.passingSweep();
+test("a cell of the heat map leads to an example that runs in any folder", () => {
+  const corpus = newFolder();
+  fs.copyFileSync(corpusCase("case001"), path.join(corpus, "case001.toml"));
+  const run = sweep(0, "sweep", "--cases", "300", "--arch", "x64", "--corpus", corpus);
   return visit(run, async (page) => {
     await page.locator(".heat [data-example]").first().press("Enter");
     const example = await text(page, ".example code");
+    assert.doesNotMatch(await page.locator("#coverage").innerHTML(), /case001/);
     const args = example.split(" ").map((word) => word.replaceAll("'", ""));
     assert.equal(args.shift(), "harness");
-    assert.equal(harness(args, run.cwd).status, 0, example);
+    assert.equal(harness(args, newFolder()).status, 0, example);
   });
 });
 
@@ -155,7 +130,16 @@ test("hostile text stays text", () =>
       assert.ok(!shown.includes("\x1b") && !shown.includes("\u202e"));
       assert.equal(await page.locator("img").count(), 0);
     };
-    for (const part of ["verdict", "findings", "files", "scoreboard", "coverage", "stale"]) {
+    const caveats = ["not-proved", "assumptions", "not-judged"];
+    for (const part of [
+      "verdict",
+      "findings",
+      "files",
+      "scoreboard",
+      "coverage",
+      "stale",
+      ...caveats,
+    ]) {
       await isHarmless(`#${part}`);
     }
     await openFinding(page);
@@ -193,7 +177,7 @@ for (const [colorScheme, width] of [
   ["light", 1280],
   ["dark", 360],
 ]) {
-  for (const name of ["failingSweep", "check"]) {
+  for (const name of ["failingSweep", "proof"]) {
     test(`${name}: accessible and within the window, ${colorScheme} at ${width} pixels`, () => {
       const audit = async (page) => {
         await page.evaluate(axe.source);
@@ -216,7 +200,7 @@ for (const [colorScheme, width] of [
   }
 }
 
-test("the theme follows the system, and the button changes it", () =>
+test("the theme follows the system, and the button changes it for good", () =>
   visit(
     runs.passingCase(),
     async (page) => {
@@ -224,6 +208,8 @@ test("the theme follows the system, and the button changes it", () =>
         page.evaluate(() => +getComputedStyle(document.body).backgroundColor.match(/\d+/)[0]);
       assert.ok((await red()) < 64);
       await page.click("#theme");
+      assert.ok((await red()) > 192);
+      await page.reload();
       assert.ok((await red()) > 192);
     },
     { colorScheme: "dark" },

@@ -25,7 +25,7 @@ export function newFolder() {
   return fs.mkdtempSync(path.join(scratch, "run-"));
 }
 
-function run(status, ...args) {
+export function run(status, ...args) {
   const cwd = newFolder();
   const result = harness([...args, "--report", "report"], cwd);
   assert.equal(result.status, status, `${args.join(" ")}: ${result.stderr}`);
@@ -45,8 +45,17 @@ function once(make) {
   return () => (made ??= make());
 }
 
-function fixture(name) {
+export function fixture(name) {
   return path.join(fs.realpathSync(decodeURI(root)), "harness/tests/suite/explain", name);
+}
+
+export function corpusCase(name) {
+  return fixture(`../../../../corpus/${name}.toml`);
+}
+
+/** A case beside these tests. */
+export function ownCase(name) {
+  return fixture(`../../../../reports/checks/cases/${name}.toml`);
 }
 
 /** Puts the hostile text into every string that is not a name from a fixed list. */
@@ -69,15 +78,56 @@ export const runs = {
       ),
     ),
   ),
-  passingCase: once(() => run(0, "replay", fixture("../../../../corpus/case001.toml"))),
+  passingCase: once(() => run(0, "replay", corpusCase("case001"))),
   failingCase: once(() => run(1, "replay", fixture("x64-slot.toml"))),
   check: once(() => run(1, "check", fixture(""))),
   missingFile: once(() => run(2, "check", "absent.dll", fixture("x64-slot.toml"))),
+  caseless: once(() => {
+    const { json } = run(1, "check", ownCase("table-fault"));
+    const findings = json.findings.filter(({ kind }) => kind === "malformed-table");
+    return redraw(1, { ...json, findings: findings.map(({ case: _, ...finding }) => finding) });
+  }),
+  proof: once(() => {
+    const { json } = runs.failingCase();
+    const [first] = json.findings;
+    const place = { file: "a.dll", arch: "x64" };
+    const mild = (name) => ({ ...first, function: name, group: "a late restore", at_call: false });
+    const grave = {
+      ...first,
+      group: "a code names the wrong slot",
+      at_call: true,
+      help: "Write `.seh_savereg rbx, 0x28`.",
+      culprit: { rva: first.rva + 0xb, remark: "saves at 0x28, and its code says 0x20" },
+      source: { file: "src/a.s", line: 7, excerpt: [{ line: 7, text: "\tmov [rsp+0x28], rbx" }] },
+    };
+    const findings = [grave, ...["a", "b", "c", "d", "e"].map(mild)];
+    return redraw(0, {
+      ...json,
+      command: "check",
+      viewers: [],
+      findings: findings.map((finding) => ({ ...finding, status: "allowed" })),
+      narrowings: ["--function a: no other function is checked"],
+      settings_file: "winunwind.toml",
+      not_proved: [{ ...place, function: "dispatch", offset: 16, reason: "an unknown jump" }],
+      assumptions: [
+        { ...place, function: "fail", reason: "a call never returns", detail: "abort" },
+      ],
+      not_judged: [
+        { ...place, rva: 0x2000, size: 32, reason: "nothing leads there", place: "f+0x8" },
+      ],
+    });
+  }),
   hostile: once(() => {
     const { coverage, scoreboard, rows } = runs.failingSweep().json;
     const { json } = runs.check();
     const notes = [{ file: "file", message: "message" }];
-    const whole = { ...json, coverage, scoreboard, rows: [...rows, ...json.rows] };
+    const { findings, not_proved, assumptions, not_judged, narrowings } = runs.proof().json;
+    const whole = {
+      ...json,
+      ...{ coverage, scoreboard, not_proved, assumptions, not_judged, narrowings },
+      rows: [...rows, ...json.rows],
+      findings: [...json.findings, ...findings],
+    };
     const more = { problems: notes, skipped: notes, stale_baseline: ["entry"] };
     return redraw(2, { ...poison({ ...whole, ...more }), unchecked: { [HOSTILE]: 1 } });
   }),

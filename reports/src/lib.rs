@@ -5,13 +5,15 @@
 
 mod combine;
 mod data;
+mod groups;
 mod html;
+mod identity;
 mod json;
 mod junit;
 mod markdown;
 mod overview;
+mod sarif;
 mod shards;
-mod template;
 pub mod text;
 mod words;
 

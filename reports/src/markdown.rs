@@ -2,17 +2,18 @@
 
 use crate::{
     Report, Status,
-    overview::{Outcome, Overview, groups},
+    groups::{Group, groups},
+    overview::{Overview, RunVerdict, TallyItem},
     text,
     words::{clip, count, number, replace, visible},
 };
 
 /// A job's summary may hold 1 MiB, so every list has an end.
 const MOST_ITEMS: usize = 50;
-const MOST_DIAGNOSTICS: usize = 10;
+const MOST_EXAMPLES: usize = 25;
 
 impl Report {
-    /// The verdict, the totals and the first findings, as Markdown.
+    /// The verdict, the totals and an example of each group of findings, as Markdown.
     pub fn to_markdown(&self) -> String {
         let overview = Overview::of(self);
         let mut blocks = opening(&overview);
@@ -24,8 +25,9 @@ impl Report {
         if let Some(matrix) = &overview.matrix {
             blocks.push(format!("Coverage matrix: {matrix}."));
         }
+        blocks.extend(list("Narrowed", &overview.narrowings));
         for tally in &overview.tallies {
-            let item = |(name, amount): &(String, u64)| format!("{name}: {}", number(*amount));
+            let item = |item: &TallyItem| format!("{}: {}", item.reason, number(item.amount));
             let items: Vec<String> = tally.items.iter().map(item).collect();
             blocks.push(list(&tally.title, &items).unwrap_or_else(|| bold(&tally.title)));
         }
@@ -35,18 +37,18 @@ impl Report {
 }
 
 fn opening(overview: &Overview) -> Vec<String> {
-    let mark = match overview.outcome {
-        Outcome::Passed => "✅",
-        Outcome::Failed => "❌",
-        Outcome::Incomplete | Outcome::Interrupted => "⚠️",
+    let mark = match overview.verdict {
+        RunVerdict::Passed => "✅",
+        RunVerdict::Failed => "❌",
+        _ => "⚠️",
     };
-    let (outcome, headline) = (overview.outcome.name(), &overview.headline);
+    let (verdict, headline) = (overview.verdict.name(), &overview.headline);
     let mut blocks = vec![
-        format!("## {mark} {outcome}: {headline}"),
+        format!("## {mark} {verdict}: {headline}"),
         format!(
             "winunwind {}: {}.",
-            overview.facts.join(", "),
-            text::totals(&overview.totals)
+            escape(&overview.facts.join(", ")),
+            text::totals(&overview.totals, overview.proves)
         ),
     ];
     if !overview.repeat.is_empty() {
@@ -57,23 +59,16 @@ fn opening(overview: &Overview) -> Vec<String> {
 
 fn findings(report: &Report) -> Vec<String> {
     let mut groups = groups(report);
-    groups.retain(|group| group.findings[0].status == Status::New);
+    groups.retain(|group| group.example().status == Status::New);
     if groups.is_empty() {
         return Vec::new();
     }
-    let head = ["severity", "cause", "first in", "findings"];
-    let mut rows = vec![head.map(String::from).to_vec()];
-    rows.extend(groups.iter().take(MOST_ITEMS).map(|group| {
-        let first = group.findings[0];
-        let amount = number(group.findings.len() as u64);
-        let (severity, place) = (first.severity.to_string(), text::location(first));
-        vec![severity, first.heading(), place, amount]
-    }));
-    let rows: Vec<&[String]> = rows.iter().map(Vec::as_slice).collect();
-    let mut blocks = vec!["### Findings".to_owned(), table(&rows, 3)];
-    let shown = &groups[..groups.len().min(MOST_DIAGNOSTICS)];
+    let mut blocks = vec!["### Findings, worst first".to_owned(), index(&groups)];
+    let shown = &groups[..groups.len().min(MOST_EXAMPLES)];
     for group in shown {
-        let diagnostic = text::finding(group.findings[0]);
+        let amount = count(group.findings.len() as u64, "finding");
+        blocks.push(format!("#### {} ({amount})", escape(&group.heading())));
+        let diagnostic = text::finding(group.example());
         blocks.push(fenced("text", &clip(&diagnostic, 8000)));
     }
     let all: usize = groups.iter().map(|group| group.findings.len()).sum();
@@ -82,6 +77,22 @@ fn findings(report: &Report) -> Vec<String> {
         blocks.push(format!("See index.html or report.json for {more}."));
     }
     blocks
+}
+
+fn index(groups: &[Group<'_>]) -> String {
+    let head = ["severity", "shows", "cause", "example", "findings"];
+    let mut rows = vec![head.map(String::from).to_vec()];
+    rows.extend(groups.iter().map(|group| {
+        let example = group.example();
+        let amount = number(group.findings.len() as u64);
+        let (severity, place) = (example.severity.to_string(), text::location(example));
+        vec![severity, group.harm(), group.heading(), place, amount]
+    }));
+    if groups.iter().all(|group| group.harm().is_empty()) {
+        rows.iter_mut().for_each(|row| drop(row.remove(1)));
+    }
+    let rows: Vec<&[String]> = rows.iter().map(Vec::as_slice).collect();
+    table(&rows, rows[0].len() - 1)
 }
 
 /// The first row is the head. The first `names` columns are text, and the others numbers.

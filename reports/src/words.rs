@@ -74,13 +74,18 @@ pub(crate) fn number(value: u64) -> String {
     digits
 }
 
-/// `1 error`, `2 boundaries`.
-pub(crate) fn count(value: u64, noun: &str) -> String {
-    match (value, noun.strip_suffix('y')) {
-        (1, _) => format!("1 {noun}"),
-        (_, Some(stem)) => format!("{} {stem}ies", number(value)),
-        (_, None) => format!("{} {noun}s", number(value)),
+/// `singular`, or its plural unless `value` is 1.
+pub(crate) fn noun(value: u64, singular: &str) -> String {
+    match (value, singular.strip_suffix('y')) {
+        (1, _) => singular.to_owned(),
+        (_, Some(stem)) => format!("{stem}ies"),
+        (_, None) => format!("{singular}s"),
     }
+}
+
+/// `1 error`, `2 boundaries`.
+pub(crate) fn count(value: u64, singular: &str) -> String {
+    format!("{} {}", number(value), noun(value, singular))
 }
 
 /// A share, rounded down so that only everything is 100%.

@@ -28,7 +28,11 @@ fn module_of(name: &str, subject: &Subject, process: &Arc<Process>, image: usize
     let mut module = Module::new(name.to_owned(), Form::Case, process.clone());
     module.image = image;
     module.read_only.push(0..module.bytes().len() as u32);
-    module.symbols = Symbols::new(functions.iter().copied().map(symbol_of).collect());
+    // A fragment that had no symbol in its binary gets none here, so that its findings keep their names.
+    let is_nameless =
+        |it: &Function| it.role == Role::Fragment && *it.name == format!("{:#x}", it.rva);
+    let named = functions.iter().copied().filter(|it| !is_nameless(it));
+    module.symbols = Symbols::new(named.map(symbol_of).collect());
     for function in functions {
         add_code(
             &mut module.executable,

@@ -93,6 +93,14 @@ impl Settings {
             .collect()
     }
 
+    /// What the flags leave out, for the report.
+    fn narrowings(&self) -> impl Iterator<Item = String> {
+        let patterns = self.functions.iter().map(|it| format!("--function {it}"));
+        let flags = Vec::from_iter(patterns).join(" ");
+        let functions = (!self.is_whole()).then(|| flags + ": no other function is checked");
+        self.focus.narrowings().chain(functions)
+    }
+
     pub fn is_known(&self, finding: &Finding) -> bool {
         let in_baseline = |baseline: &Baseline| baseline.mentions(finding);
         self.allowed.contains(&finding.kind) || self.baseline.as_ref().is_some_and(in_baseline)
@@ -218,6 +226,7 @@ impl Run {
                 finding.status = Status::Allowed;
             }
         }
+        report.narrowings.extend(settings.narrowings());
         report.interrupted = interrupt::requested();
         report.shard = settings.shard;
         report.tidy();

@@ -98,7 +98,7 @@ pub struct OutputFlags {
     /// What to print
     #[arg(long, value_enum, default_value = "text")]
     pub format: Format,
-    /// Write index.html, report.json, junit.xml, summary.md and the failing cases here
+    /// Write index.html, report.json, report.sarif, junit.xml, summary.md and the failing cases here
     #[arg(long, value_name = "DIR")]
     pub report: Option<PathBuf>,
 }

@@ -2,7 +2,7 @@
 
 pub(crate) mod tally;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use winunwind_model::{Feature, Kind, Region, Subject};
 use winunwind_reports::{Counts, Finding, Totals};
@@ -160,8 +160,21 @@ pub(crate) fn finding<'a>(
     finding.registers = fault.registers.names(subject.arch);
     finding.rva = Some(function.rva);
     finding.message = explain::cause(&run.trace, judge, *index, unwinder);
+    finding.at_call = Some((faults.iter()).any(|(at, _)| run.trace.boundaries[*at].at_call));
+    let visits = faults.iter().map(|(at, _)| run.visits[*at]);
+    let features: BTreeSet<_> = visits.flat_map(|it| features_at(subject, it)).collect();
+    finding.features = features.iter().map(ToString::to_string).collect();
     finding.boundaries = spoiled(run, faults);
     Some(finding)
+}
+
+/// The features that the scoreboard counts a visit under.
+fn features_at(subject: &Subject, visit: Visit) -> impl Iterator<Item = &Feature> {
+    let (function, instruction) = visit.site.of(subject);
+    let in_body = visit.region == Some(Region::Body);
+    let codes = function.body_codes.iter().filter(move |_| in_body);
+    let own = instruction.label.features.iter();
+    (function.layouts.iter().chain(codes)).chain(own.filter(move |_| !visit.skipped))
 }
 
 /// How many addresses `faults` spoil.

@@ -7,7 +7,7 @@ use super::{
     flags::{JudgeFlags, KnownFlags, OutputFlags, WorkFlags},
     selection::SelectionFlags,
 };
-use crate::{Sweep, baseline::Baseline, corpus, interrupt};
+use crate::{Sweep, baseline::Baseline, interrupt};
 
 /// Judge an unwinder at every instruction of random functions
 #[derive(clap::Args)]
@@ -43,7 +43,7 @@ impl Arguments {
             baseline: self.known.baseline,
             jobs: self.work.jobs(),
             shard: self.work.shard,
-            corpus: Some(self.corpus.clone()),
+            corpus: Some(self.corpus),
             shows_progress: true,
         };
         interrupt::listen();
@@ -51,9 +51,6 @@ impl Arguments {
         if let Some(path) = &self.known.write_baseline {
             let written = Baseline::write(path, &mut report, sweep.is_whole());
             report.problems.extend(written.err());
-        }
-        if self.output.report.is_some() {
-            corpus::link_examples(&self.corpus, &mut report);
         }
         Ok(self.output.finish(report))
     }

@@ -181,6 +181,7 @@ impl Causes {
             let start = &trace.boundaries[..from.min(CONTEXT)];
             let around = &trace.boundaries[from..trace.boundaries.len().min(at + CONTEXT)];
             let excerpt = Trace {
+                scrambled: Vec::new(),
                 process: trace.process.clone(),
                 stack: trace.stack.clone(),
                 boundaries: [start, around].concat(),

@@ -169,6 +169,7 @@ impl Sweep {
             line + " " + &shell_quote(word)
         });
         report.job.clone_from(&report.repeat);
+        report.narrowings = (self.focus.narrowings().chain(self.selection.narrowings())).collect();
         (report.seed, report.shard) = (Some(self.selection.seed), self.shard);
         if self.shard.is_some() {
             report.handover.get_or_insert_default().is_whole = self.is_whole();

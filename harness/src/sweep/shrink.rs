@@ -50,6 +50,8 @@ impl Shrinker<'_> {
         if let Some(at) = self.failure.candidate {
             finding.unwinder = self.sweep.candidates[at].name().to_owned();
         }
+        // It stands for many functions, and one with no call says nothing of the others.
+        finding.at_call = finding.at_call.filter(|&at_call| at_call);
         finding.cause.clone_from(&cause.name);
         finding.family = source.name().to_owned();
         (finding.case_index, finding.case_size) = (Some(index), seen.smallest.size);

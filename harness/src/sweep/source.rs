@@ -52,6 +52,17 @@ pub(crate) struct Source {
 const BATCH: u64 = 128;
 
 impl Selection {
+    /// What it leaves out, for the report.
+    pub(crate) fn narrowings(&self) -> impl Iterator<Item = String> {
+        let archs = Vec::from_iter(self.archs.iter().map(Arch::to_string)).join(",");
+        let archs = (self.archs.len() < Arch::ALL.len())
+            .then(|| format!("--arch {archs}: no other architecture is swept"));
+        let families = self.families.join(" --family ");
+        let families = (!self.families.is_empty())
+            .then(|| format!("--family {families}: no other family is swept"));
+        archs.into_iter().chain(families)
+    }
+
     pub(crate) fn sources(&self) -> Result<Vec<Source>, String> {
         let mut sources = Vec::new();
         for arch in Arch::ALL

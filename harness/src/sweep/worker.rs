@@ -231,6 +231,8 @@ impl<'a> Worker<'a> {
             for (at, (tally, candidate)) in lane.tallies.iter().zip(candidates).enumerate() {
                 let mut row = Row::for_family(candidate.name(), arch, name);
                 row.totals = tally.totals;
+                let restored = self.bench.walkers[at].restores(arch);
+                row.registers = self.sweep.focus.judged_names(arch, restored);
                 report.rows.push(row);
                 tally.report_unchecked(candidate.name(), &mut report);
                 if at == 0 {

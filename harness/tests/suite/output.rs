@@ -42,6 +42,7 @@ fn the_folder_holds_each_format_and_a_case_that_replays() {
         "index.html",
         "junit.xml",
         "report.json",
+        "report.sarif",
         "summary.md",
     ];
     assert_eq!(names(&written), all);

@@ -18,6 +18,8 @@ pub(super) struct Evidence<'a> {
     /// The truth at the step that matters: the wrong one, or else the first.
     pub(super) expected: &'a Registers,
     pub(super) compared: RegisterSet,
+    /// The live registers that were given junk, to catch an unwinder that does not restore them.
+    pub(super) scrambled: RegisterSet,
     /// What `winunwind` does here.
     pub(super) reference: Reference,
     /// `reference` is what the unwinder under test did.
@@ -77,6 +79,7 @@ impl<'a> Evidence<'a> {
             examination,
             expected: trace.caller(step),
             compared: step.compared & judge.registers(),
+            scrambled: trace.scrambled.get(index).copied().unwrap_or_default(),
             reference,
             observed,
         }
@@ -162,8 +165,15 @@ impl<'a> Evidence<'a> {
         };
         let loads = self.reference.loads.iter().filter(|_| self.observed);
         let last = loads.rev().find(|load| load.register == native);
-        let link = self.arch().link_register();
-        last.or_else(|| self.load_of(link.filter(|_| register == Register::Pc)?))
+        last.or_else(|| self.load_of(self.source_of_pc().filter(|_| register == Register::Pc)?))
+    }
+
+    /// The link register, if the unwinder took pc from it as it ended up. Some codes take pc from
+    /// the live one, and only then restore it.
+    fn source_of_pc(&self) -> Option<Register> {
+        let (link, actual) = (self.arch().link_register()?, self.actual()?);
+        let value = actual.get(link) | u128::from(actual.pc & self.arch().thumb_bit());
+        (self.is_value_of(actual, Register::Pc, value)).then_some(link)
     }
 
     /// Where the unwinder took `register` from: as observed, or else told by its value.

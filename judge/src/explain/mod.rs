@@ -5,11 +5,11 @@ mod cause;
 mod disassemble;
 mod epilog;
 mod evidence;
+mod listing;
 mod picture;
-mod piece;
-mod sheet;
 mod step;
 mod table;
+mod viewer;
 mod window;
 
 use winunwind_model::{Arch, Subject};
@@ -18,8 +18,8 @@ use winunwind_reports::Viewer;
 pub use self::{
     disassemble::Disassembler,
     epilog::why_unrecognised,
-    sheet::Sheet,
-    window::{Spot, unrun, window},
+    viewer::ViewerBuilder,
+    window::{FindingLocation, unrun, window},
 };
 use crate::{judge::Judge, trace::Trace};
 
@@ -31,9 +31,9 @@ pub fn cause(trace: &Trace, judge: &mut Judge<'_>, index: usize, unwinder: &str)
 
 /// The whole of a subject that ran along its paths.
 pub fn run(subject: &Subject, trace: &Trace, judge: &mut Judge<'_>, unwinder: &str) -> Viewer {
-    let mut sheet = Sheet::of_subject(subject, trace.process.clone(), unwinder);
-    sheet.observe(trace, judge);
-    sheet.finish()
+    let mut builder = ViewerBuilder::of_subject(subject, trace.process.clone(), unwinder);
+    builder.observe(trace, judge);
+    builder.finish()
 }
 
 /// `rsp+0x28`.

@@ -27,6 +27,7 @@ pub(super) fn draw(evidence: &Evidence<'_>) -> Vec<Slot> {
     };
     picture.add_pointers();
     picture.add_saves();
+    picture.add_spent();
     picture.add_reads();
     picture.finish()
 }
@@ -74,6 +75,23 @@ impl Picture<'_> {
         }
     }
 
+    /// The slots that the judge has scrambled, since the restore that they were for has run.
+    fn add_spent(&mut self) {
+        let evidence = self.evidence;
+        let (arch, live) = (evidence.arch(), evidence.live());
+        for (address, value) in evidence.trace.stack.erased(evidence.boundary.mark) {
+            // A call turns slots into junk too, but hands their values to no register.
+            let low_word = |register| live.get(register) as u64;
+            let mut registers = (arch.registers() | arch.non_volatile()).iter();
+            let is_restored =
+                registers.any(|it| low_word(it) == value || (live.get(it) >> 64) as u64 == value);
+            // On ARM every restore is a pop, which leaves its slots below SP.
+            if arch == Arch::Arm64 && is_restored && address >= live.sp {
+                self.slot(address).spent = name_of(evidence, value.into());
+            }
+        }
+    }
+
     fn add_reads(&mut self) {
         let evidence = self.evidence;
         let arch = evidence.arch();
@@ -91,23 +109,51 @@ impl Picture<'_> {
         for register in others.chain([Register::Pc]) {
             let address = evidence.address_of(register);
             let on_stack = |address: &u64| evidence.trace.stack.range.contains(address);
-            let Some(address) = address.filter(on_stack) else {
-                continue;
-            };
-            for offset in (0..register.size(arch)).step_by(arch.pointer_size()) {
-                let slot = self.slot(address + offset as u64);
-                slot.read = Some(register.name(arch));
-                slot.wrong |= evidence.wrong().contains(register);
+            if let Some(address) = address.filter(on_stack) {
+                self.add_read(register, address);
             }
         }
     }
 
-    /// From the top down, with one run for all that lies between two slots.
+    fn add_read(&mut self, register: Register, address: u64) {
+        let evidence = self.evidence;
+        let (arch, size) = (evidence.arch(), register.size(evidence.arch()));
+        let floor = evidence.live().sp.saturating_sub(arch.red_zone());
+        for offset in (0..size).step_by(arch.pointer_size()) {
+            let address = address + offset as u64;
+            let is_wrong = evidence.wrong().contains(register) || address < floor;
+            let slot = self.slot(address);
+            let earlier = slot.read.take().filter(|name| !name.is_empty());
+            if size < arch.pointer_size() && slot.holds.is_empty() {
+                shorten(evidence, slot, address, size as u64);
+            }
+            // Where one read of a slot is wrong and another right, each keeps its own verdict.
+            let name = register.name(arch);
+            match earlier {
+                Some(culprit) if slot.wrong && !is_wrong => {
+                    slot.read = Some(culprit);
+                    slot.also_read = name;
+                }
+                innocent => {
+                    if let Some(innocent) = innocent.filter(|_| is_wrong && !slot.wrong) {
+                        slot.also_read = innocent;
+                    }
+                    (slot.read, slot.wrong) = (Some(name), is_wrong);
+                }
+            }
+        }
+    }
+
+    /// From the top down, with one run for all that lies between two slots. No two overlap.
     fn finish(self) -> Vec<Slot> {
         let word = self.evidence.arch().pointer_size() as u64;
         let mut slots = Vec::new();
         let mut end = None;
-        for (address, slot) in self.slots {
+        let mut by_address = self.slots.into_iter().peekable();
+        while let Some((address, mut slot)) = by_address.next() {
+            if let Some(&(next, _)) = by_address.peek() {
+                shorten(self.evidence, &mut slot, address, next - address);
+            }
             if let Some(start) = end.filter(|&start| start < address) {
                 let mut run = Slot::default();
                 (run.offset, run.size) = (self.evidence.above_sp(start), address - start);
@@ -118,8 +164,8 @@ impl Picture<'_> {
                     run
                 });
             }
+            end = address.checked_add(slot.size);
             slots.push(slot);
-            end = address.checked_add(word);
         }
         slots.reverse();
         slots
@@ -136,11 +182,34 @@ fn word_at(evidence: &Evidence<'_>, address: u64) -> Slot {
     slot
 }
 
-/// What of the caller's lies in the word at `address`. Every register starts with a random value
-/// of its own, so a value tells whose it is.
+/// Cuts the slot at `address` down to `size` bytes, if it has more.
+fn shorten(evidence: &Evidence<'_>, slot: &mut Slot, address: u64, size: u64) {
+    if size >= slot.size {
+        return;
+    }
+    let value = evidence.stack_value(address, size as usize);
+    (slot.size, slot.value) = (size, hex_value(value, size as usize));
+    if !slot.holds.is_empty() {
+        slot.holds += ", in part";
+        return;
+    }
+    let is_it = |register: &Register| {
+        register.size(evidence.arch()) as u64 == size && evidence.expected.get(*register) == value
+    };
+    let register = evidence.compared.iter().find(is_it);
+    slot.holds = register.map_or_else(String::new, |it| it.name(evidence.arch()));
+}
+
+/// What of the caller's lies in the word at `address`.
 fn holds(evidence: &Evidence<'_>, address: u64) -> String {
+    let value = evidence.stack_value(address, evidence.arch().pointer_size());
+    name_of(evidence, value)
+}
+
+/// What of the caller's a word is. Every register starts with a random value of its own, so a value
+/// tells whose it is.
+fn name_of(evidence: &Evidence<'_>, value: u128) -> String {
     let (arch, caller) = (evidence.arch(), evidence.expected);
-    let value = evidence.stack_value(address, arch.pointer_size());
     if evidence.is_value_of(caller, Register::Pc, value) {
         let signed = value != u128::from(caller.pc);
         return if signed {

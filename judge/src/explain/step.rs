@@ -83,6 +83,7 @@ fn registers(evidence: &Evidence<'_>) -> Vec<Comparison> {
             None => Some("none".to_owned()),
         };
         comparison.source = address.map(|at| evidence.slot_name(at)).unwrap_or_default();
+        comparison.scrambled = evidence.scrambled.contains(register);
         (shown.contains(register) || address.is_some()).then_some(comparison)
     };
     evidence.compared.iter().filter_map(compare).collect()

@@ -30,7 +30,8 @@ pub struct Finding {
     pub status: Status,
     /// The unwinder under test.
     pub unwinder: String,
-    /// A short, readable key that stays the same from run to run. Reports group by it.
+    /// A short, readable key that stays the same from run to run. Reports group by it where there
+    /// is no `group`.
     pub cause: String,
     /// The truth beside the claim, in one line.
     pub message: String,
@@ -138,7 +139,7 @@ impl Finding {
     }
 
     /// Its cause, after its kind unless the cause says that already.
-    pub(crate) fn heading(&self) -> String {
+    pub(crate) fn kind_and_cause(&self) -> String {
         let cause = self.cause.replace(", ", ",").replace(',', ", ");
         match cause.contains(self.kind.name()) {
             true => cause,
@@ -146,18 +147,33 @@ impl Finding {
         }
     }
 
+    /// The title of a case that is saved to show it. A replay of that case leads with it.
+    pub fn case_title(&self) -> String {
+        format!("{} in {}", self.kind, self.function)
+    }
+
+    /// Which line of which listing of its viewer its culprit is.
+    pub(crate) fn culprit_line(&self) -> Option<(usize, usize)> {
+        let rva = self.culprit.as_ref()?.rva;
+        self.find_line(|listing, line| listing.rva.wrapping_add(line.offset) == rva)
+    }
+
+    fn find_line(&self, test: impl Fn(&Listing, &Line) -> bool) -> Option<(usize, usize)> {
+        let mut listings = self.viewer.as_ref()?.listings.iter().enumerate();
+        listings.find_map(|(index, listing)| {
+            let mut lines = listing.lines.iter();
+            Some((index, lines.position(|line| test(listing, line))?))
+        })
+    }
+
     /// Which line of which listing of its viewer it is at.
     pub(crate) fn focus(&self) -> Option<(usize, usize)> {
-        let listings = &self.viewer.as_ref()?.listings;
-        let find = |test: &dyn Fn(&Listing, &Line) -> bool| {
-            listings.iter().enumerate().find_map(|(index, listing)| {
-                let mut lines = listing.lines.iter();
-                Some((index, lines.position(|line| test(listing, line))?))
-            })
+        let is_at_place = |listing: &Listing, line: &Line| {
+            listing.function == self.function && line.offset == self.offset
         };
-        find(&|_, line| line.focus)
-            .or_else(|| find(&|l, line| l.function == self.function && line.offset == self.offset))
-            .or_else(|| find(&|_, line| line.verdict == Verdict::Wrong))
+        self.find_line(|_, line| line.focus)
+            .or_else(|| self.find_line(is_at_place))
+            .or_else(|| self.find_line(|_, line| line.verdict == Verdict::Wrong))
     }
 
     /// Attaches `case`, and if that is saved, makes it the one to replay.

@@ -137,6 +137,11 @@ impl Report {
         self.rows.iter().filter(|row| self.is_under_coverage(row))
     }
 
+    /// Whether something in the row's file is wrong, or too little of it was judged.
+    pub(crate) fn needs_attention(&self, row: &Row) -> bool {
+        row.totals.wrong > 0 || self.is_under_coverage(row)
+    }
+
     pub(crate) fn is_under_coverage(&self, row: &Row) -> bool {
         let share = row.bytes.as_ref().and_then(|bytes| bytes.percent());
         matches!((share, self.min_coverage), (Some(share), Some(least)) if share < least)

@@ -165,6 +165,9 @@ pub struct Comparison {
     /// Where the unwinder took it from.
     #[serde(skip_serializing_if = "is_default")]
     pub source: String,
+    /// The register and its slot still agree, so the unwinder was given junk in the register.
+    #[serde(skip_serializing_if = "is_default")]
+    pub scrambled: bool,
 }
 
 /// A slot of the stack, or a run of slots that hold nothing of the caller's.
@@ -182,6 +185,9 @@ pub struct Slot {
     /// What of the caller's it really holds, such as `rbx` or `return address`.
     #[serde(skip_serializing_if = "is_default")]
     pub holds: String,
+    /// What it held until that was restored, after which the judge filled it with junk.
+    #[serde(skip_serializing_if = "is_default")]
+    pub spent: String,
     /// What points at it: SP, the frame register, the caller's SP.
     #[serde(skip_serializing_if = "is_default")]
     pub pointers: Vec<String>,
@@ -191,4 +197,7 @@ pub struct Slot {
     /// The unwinder should not have read it for that.
     #[serde(skip_serializing_if = "is_default")]
     pub wrong: bool,
+    /// Beside a wrong read, a register that the unwinder was right to take from it.
+    #[serde(skip_serializing_if = "is_default")]
+    pub also_read: String,
 }

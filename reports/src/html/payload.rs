@@ -1,50 +1,55 @@
 //! The data that the page's scripts draw, cut to a size that a browser opens at once.
 //! `assets/payload.d.ts` gives the same shapes to the scripts.
 
-use std::{borrow::Cow, collections::HashSet};
+use std::{borrow::Cow, collections::BTreeMap};
 
 use serde::Serialize;
 use winunwind_model::{Arch, Kind, Severity};
 
 use super::embed;
 use crate::{
-    CaseFile, Finding, Report, Status, Viewer,
-    data::finding::stable_hash,
-    overview::groups,
+    CaseFile, Finding, Report, SourceLine, Status, Viewer,
+    groups::{self, Harm},
+    identity::FindingIds,
     words::{clip, count, number},
 };
 
-/// Bytes for the list of findings, and for that with all the details. The tables get the rest.
+/// Bytes for the tables and the list of findings, and for those with all the details.
 const LIST_BUDGET: usize = 6_000_000;
-const BUDGET: usize = 8_500_000;
+const BUDGET: usize = 9_000_000;
 
 #[derive(Serialize)]
 pub(super) struct Payload<'a> {
     groups: Vec<Group<'a>>,
     viewers: Vec<Shown<'a>>,
+    /// The sentence for each kind, and for each harm.
+    meanings: BTreeMap<&'static str, &'static str>,
 }
 
 #[derive(Serialize)]
 struct Group<'a> {
-    kind: Kind,
-    meaning: &'static str,
     severity: Severity,
     status: Status,
     unwinder: &'a str,
-    cause: String,
+    heading: String,
     findings: Vec<Listed<'a>>,
 }
 
 #[derive(Serialize)]
 struct Listed<'a> {
     id: String,
+    kind: Kind,
+    harm: &'static str,
     arch: Arch,
     file: Cow<'a, str>,
     family: &'a str,
     function: Cow<'a, str>,
     offset: u32,
     message: Cow<'a, str>,
-    registers: String,
+    registers: &'a [String],
+    features: &'a [String],
+    /// `file:line`, or empty.
+    source: String,
     boundaries: u64,
     functions: u64,
     replay: &'a str,
@@ -58,10 +63,23 @@ struct Listed<'a> {
 struct Details<'a> {
     path: &'a [String],
     notes: &'a [String],
+    help: &'a str,
+    excerpt: &'a [SourceLine],
+    /// The one of `excerpt` that the finding is about.
+    source_line: Option<u32>,
+    culprit: Option<Blame<'a>>,
     download: Option<Download<'a>>,
     viewer: Option<&'a Viewer>,
     /// A listing, and a line of it.
     focus: Option<(usize, usize)>,
+}
+
+#[derive(Serialize)]
+struct Blame<'a> {
+    remark: &'a str,
+    rva: u32,
+    /// A listing, and a line of it.
+    at: Option<(usize, usize)>,
 }
 
 #[derive(Serialize)]
@@ -78,9 +96,10 @@ struct Shown<'a> {
     download: Option<Download<'a>>,
 }
 
-/// The payload, and a sentence on each kind of thing that it leaves out.
-pub(super) fn build(report: &Report) -> (Payload<'_>, Vec<String>) {
-    let (mut spent, mut cuts) = (Spent::default(), Vec::new());
+/// The payload, and a sentence on each kind of thing that it leaves out. The page's tables
+/// have taken `spent` bytes.
+pub(super) fn build(report: &Report, spent: usize) -> (Payload<'_>, Vec<String>) {
+    let (mut spent, mut cuts) = (Spent(spent), Vec::new());
     let mut groups = list(report, &mut spent);
     let listed: usize = groups.iter().map(|group| group.findings.len()).sum();
     if listed < report.findings.len() {
@@ -100,10 +119,22 @@ pub(super) fn build(report: &Report) -> (Payload<'_>, Vec<String>) {
             count(bare, "finding")
         )),
     }
-    (Payload { groups, viewers }, cuts)
+    let kinds = Kind::ALL.iter().map(|kind| (kind.name(), kind.meaning()));
+    let harms = [Harm::AtCall, Harm::BetweenCalls].into_iter();
+    let harms = harms.filter_map(|harm| Some((harm.name(), harm.consequence()?)));
+    let payload = Payload {
+        groups,
+        viewers,
+        meanings: kinds.chain(harms).collect(),
+    };
+    (payload, cuts)
 }
 
-#[derive(Default)]
+/// A file's name as the list of findings, and so its filter, has it.
+pub(super) fn listed_file(file: &str) -> Cow<'_, str> {
+    clip(file, 300)
+}
+
 struct Spent(usize);
 
 impl Spent {
@@ -122,17 +153,22 @@ impl Spent {
     }
 }
 
+/// Goes round the groups, so that a crowded one cannot push a rare one off the page.
 fn list<'a>(report: &'a Report, spent: &mut Spent) -> Vec<Group<'a>> {
-    let mut ids = HashSet::new();
-    let mut listed = Vec::new();
-    for group in groups(report) {
-        let Some(mut head) = spent.admit(Group::of(group.findings[0]), LIST_BUDGET) else {
-            break;
-        };
-        let findings = group.findings.iter().map(|f| Listed::of(f, &mut ids));
-        head.findings
-            .extend(findings.map_while(|f| spent.admit(f, LIST_BUDGET)));
-        listed.push(head);
+    let (ids, groups) = (FindingIds::of(report), groups::groups(report));
+    let mut listed: Vec<Group> = groups.iter().map(Group::of).collect();
+    let mut turns = Vec::new();
+    for (index, group) in groups.iter().enumerate() {
+        let findings = group.findings.iter().enumerate();
+        turns.extend(findings.map(|(turn, &finding)| (turn, index, finding)));
+    }
+    turns.sort_by_key(|&(turn, _, finding)| (finding.status != Status::New, turn));
+    for (turn, index, finding) in turns {
+        let group = &mut listed[index];
+        if turn > 0 || spent.admit(&*group, LIST_BUDGET).is_some() {
+            let item = Listed::of(finding, ids.get(finding));
+            group.findings.extend(spent.admit(item, LIST_BUDGET));
+        }
     }
     listed.retain(|group| !group.findings.is_empty());
     listed
@@ -178,44 +214,34 @@ fn shown<'a>(viewer: &'a Viewer, spent: &mut Spent) -> Option<Shown<'a>> {
 }
 
 impl<'a> Group<'a> {
-    fn of(first: &'a Finding) -> Self {
+    fn of(group: &groups::Group<'a>) -> Self {
+        let example = group.example();
         Self {
-            kind: first.kind,
-            meaning: first.kind.meaning(),
-            severity: first.severity,
-            status: first.status,
-            unwinder: &first.unwinder,
-            cause: clip(&first.heading(), 200).into_owned(),
+            severity: example.severity,
+            status: example.status,
+            unwinder: &example.unwinder,
+            heading: clip(&group.heading(), 200).into_owned(),
             findings: Vec::new(),
         }
     }
 }
 
 impl<'a> Listed<'a> {
-    fn of(finding: &'a Finding, ids: &mut HashSet<u64>) -> Self {
-        // The link to a finding outlives the run, as long as the finding stays where it is.
-        let place = (finding.case_index.is_none()).then(|| (&finding.file, finding.place()));
-        let Finding {
-            unwinder,
-            arch,
-            kind,
-            cause,
-            ..
-        } = finding;
-        let key = embed(&(unwinder, arch, kind, cause, place));
-        let mut id = stable_hash(&key) >> 24;
-        while !ids.insert(id) {
-            id = stable_hash(&format!("{id} {}", ids.len())) >> 24;
-        }
+    fn of(finding: &'a Finding, id: String) -> Self {
+        let source = finding.source.as_ref().map(ToString::to_string);
         Self {
-            id: format!("{id:010x}"),
+            id,
+            kind: finding.kind,
+            harm: Harm::of(finding).name(),
             arch: finding.arch,
-            file: clip(&finding.file, 300),
+            file: listed_file(&finding.file),
             family: &finding.family,
             function: clip(&finding.function, 200),
             offset: finding.offset,
             message: clip(&finding.message, 400),
-            registers: finding.registers.join(", "),
+            registers: &finding.registers,
+            features: &finding.features,
+            source: source.unwrap_or_default(),
             boundaries: finding.boundaries,
             functions: finding.functions,
             replay: &finding.replay,
@@ -230,12 +256,26 @@ impl<'a> Details<'a> {
         let details = Self {
             path: &finding.path,
             notes: &finding.notes,
+            help: &finding.help,
+            excerpt: finding.source.as_ref().map_or(&[], |it| &it.excerpt),
+            source_line: finding.source.as_ref().map(|it| it.line),
+            culprit: finding.culprit.as_ref().map(|culprit| Blame {
+                remark: &culprit.remark,
+                rva: culprit.rva,
+                at: finding.culprit_line(),
+            }),
             download: finding.case.as_ref().map(Download::of),
             viewer: finding.viewer.as_deref(),
             focus: finding.focus(),
         };
         let has_text = !details.path.is_empty() || !details.notes.is_empty();
-        (has_text || details.download.is_some() || details.viewer.is_some()).then_some(details)
+        let leads_on = !details.help.is_empty() || !details.excerpt.is_empty();
+        (has_text
+            || leads_on
+            || details.culprit.is_some()
+            || details.download.is_some()
+            || details.viewer.is_some())
+        .then_some(details)
     }
 }
 

@@ -1,141 +1,158 @@
-//! The page's tables, arranged for the templates.
+//! The page's tables of counts, by family and by file.
 
-use std::collections::{BTreeMap, BTreeSet};
+use maud::{Markup, html};
 
-use serde::Serialize;
-use winunwind_model::{Arch, Region};
-
+use super::{MOST_ROWS, Section, links::FindingLinks, the_rest};
 use crate::{
-    Cell, Report, Row, Score,
-    overview::{OURS, Overview},
-    words::percent,
+    Bytes, Report, Row, Totals,
+    overview::Overview,
+    words::{count, number, percent},
 };
 
-/// The families that one unwinder ran on one architecture.
-#[derive(Serialize)]
-pub(super) struct Families<'a> {
-    sum: &'a Row,
-    rows: Vec<&'a Row>,
+/// Each count that the run has a use for, with its heading.
+fn columns(totals: Totals, overview: &Overview) -> impl Iterator<Item = (&'static str, u64)> {
+    let columns = [
+        Some(("Functions", totals.functions)),
+        overview.proves.then_some(("Proved", totals.proved)),
+        Some(("Boundaries", totals.boundaries)),
+        Some(("Wrong", totals.wrong)),
+        Some(("Unchecked", totals.unchecked)),
+        (overview.totals.unsupported > 0).then_some(("Unsupported", totals.unsupported)),
+    ];
+    columns.into_iter().flatten()
 }
 
-pub(super) fn families<'a>(report: &'a Report, overview: &'a Overview) -> Vec<Families<'a>> {
-    let of_sum = |sum: &'a Row| {
+fn heads(overview: &Overview) -> Markup {
+    html! { @for (head, _) in columns(overview.totals, overview) { th scope="col" { (head) } } }
+}
+
+fn counts(row: &Row, overview: &Overview) -> Markup {
+    html! {
+        @for column in columns(row.totals, overview) {
+            @match column {
+                (_, 0) => td.dim { "0" },
+                ("Wrong", amount) => td.bad { "✗ " (number(amount)) },
+                (_, amount) => td { (number(amount)) },
+            }
+        }
+    }
+}
+
+/// It leads to the row's findings, if there are any.
+fn name(row: &Row, links: &FindingLinks<'_>) -> Markup {
+    html! { a href=[links.to_row(row)] { code { (row.name()) } } }
+}
+
+pub(super) fn families(
+    report: &Report,
+    overview: &Overview,
+    links: &FindingLinks<'_>,
+) -> Option<Section> {
+    let card = |sum: &Row| {
         let belongs = |row: &&Row| (row.arch, &row.unwinder) == (sum.arch, &sum.unwinder);
         let mut rows: Vec<&Row> = report.rows.iter().filter(belongs).collect();
         rows.retain(|row| !row.family.is_empty());
         rows.sort_by_key(|row| row.totals.wrong == 0);
-        (!rows.is_empty()).then_some(Families { sum, rows })
-    };
-    overview.sums.iter().filter_map(of_sum).collect()
-}
-
-#[derive(Serialize)]
-pub(super) struct File<'a> {
-    row: &'a Row,
-    share: Option<String>,
-    under: bool,
-    /// What became of its bytes: a heading, a reason and a count.
-    bytes: Vec<(&'static str, &'a str, u64)>,
-}
-
-/// Those that need attention come first.
-pub(super) fn files(report: &Report) -> impl Iterator<Item = File<'_>> {
-    let mut rows: Vec<&Row> = report.rows.iter().filter(|r| r.family.is_empty()).collect();
-    rows.sort_by_key(|row| row.totals.wrong == 0 && !report.is_under_coverage(row));
-    rows.into_iter().map(|row| {
-        let parts = row.bytes.iter().flat_map(|bytes| {
-            let parts = [
-                ("not reached", &bytes.not_reached),
-                ("data", &bytes.data),
-                ("padding", &bytes.padding),
-            ];
-            let parts = parts.into_iter();
-            let parts = parts.flat_map(|(name, by)| by.iter().map(move |(why, n)| (name, why, n)));
-            [("judged", "", bytes.judged)].into_iter().chain(parts)
-        });
-        File {
-            row,
-            share: row.bytes.as_ref().and_then(|b| b.percent()).map(percent),
-            under: report.is_under_coverage(row),
-            bytes: parts.collect(),
-        }
-    })
-}
-
-/// Features by columns of some kind, for one architecture.
-#[derive(Serialize)]
-pub(super) struct Grid<'a, Column, Item> {
-    arch: Arch,
-    columns: Vec<Column>,
-    rows: Vec<(&'a str, Vec<Option<Item>>)>,
-}
-
-fn grids<'a, Column: Ord + Copy, Item>(
-    items: impl Iterator<Item = (Arch, &'a str, Column, Item)>,
-) -> Vec<Grid<'a, Column, Item>> {
-    let mut by_arch = BTreeMap::<Arch, BTreeMap<&str, BTreeMap<Column, Item>>>::new();
-    for (arch, feature, column, item) in items {
-        let features = by_arch.entry(arch).or_default();
-        features.entry(feature).or_default().insert(column, item);
-    }
-    let grid = |(arch, features): (Arch, BTreeMap<&'a str, BTreeMap<Column, Item>>)| {
-        let columns = features.values().flat_map(|items| items.keys().copied());
-        let columns: Vec<Column> = BTreeSet::from_iter(columns).into_iter().collect();
-        let rows = features.into_iter().map(|(feature, mut items)| {
-            (
-                feature,
-                columns.iter().map(|column| items.remove(column)).collect(),
-            )
-        });
-        let rows = rows.collect();
-        Grid {
-            arch,
-            columns,
-            rows,
-        }
-    };
-    by_arch.into_iter().map(grid).collect()
-}
-
-#[derive(Serialize)]
-pub(super) struct Heat<'a> {
-    cell: &'a Cell,
-    /// From 1 to 5, by the logarithm of the count.
-    level: u32,
-    /// The count in four characters or so.
-    short: String,
-}
-
-pub(super) type Matrix<'a> = Grid<'a, Region, Heat<'a>>;
-
-pub(super) fn matrix(report: &Report) -> Vec<Matrix<'_>> {
-    let most = report.coverage.iter().map(|cell| cell.count).max();
-    let scale = (most.unwrap_or(0).max(2) as f64).ln();
-    let cells = report.coverage.iter().filter(|c| c.possible || c.count > 0);
-    grids(cells.map(|cell| {
-        let heat = Heat {
-            cell,
-            level: 1 + (4.999 * (cell.count.max(1) as f64).ln() / scale) as u32,
-            short: match cell.count {
-                count @ 0..10_000 => count.to_string(),
-                count @ 10_000..10_000_000 => format!("{}k", count / 1000),
-                count => format!("{}M", count / 1_000_000),
-            },
+        let card = html! {
+            details.card {
+                (families_summary(sum, rows.len(), overview))
+                div.scroll.tall tabindex="0" { table.counts {
+                    thead { tr { th scope="col" { "Family" } (heads(overview)) } }
+                    tbody {
+                        @for row in &rows {
+                            tr { th scope="row" { (name(row, links)) } (counts(row, overview)) }
+                        }
+                    }
+                } }
+            }
         };
-        (cell.arch, cell.feature.as_str(), cell.region, heat)
-    }))
+        (!rows.is_empty()).then_some(card)
+    };
+    let cards: Vec<Markup> = overview.sums.iter().filter_map(card).collect();
+    let content = html! { @for card in &cards { (card) } };
+    let aside = "Each is one shape of frame that the generators make.";
+    (!cards.is_empty()).then(|| Section::new("families", "Families", aside, content))
 }
 
-/// Its columns are unwinders, with a key that puts ours first.
-pub(super) type Board<'a> = Grid<'a, (bool, &'a str), &'a Score>;
+fn families_summary(sum: &Row, families: usize, overview: &Overview) -> Markup {
+    let totals = sum.totals;
+    html! {
+        summary {
+            b { (sum.arch) @if overview.names_unwinders { " · " (sum.unwinder) } } " "
+            @if totals.wrong > 0 {
+                span.badge.error { "✗ " (number(totals.wrong)) " wrong" }
+            } @else if totals.boundaries > 0 {
+                span.badge.right { "✓ nothing wrong" }
+            } @else {
+                span.badge { "nothing checked" }
+            }
+            " "
+            span.dim {
+                (count(totals.boundaries, "boundary")) " in " (count(totals.functions, "function"))
+                " of " (count(families as u64, "family"))
+                @if totals.unsupported > 0 { ", " (number(totals.unsupported)) " unsupported" }
+            }
+        }
+    }
+}
 
-/// With our unwinder alone and nothing wrong, it would only repeat the matrix.
-pub(super) fn scoreboard(report: &Report) -> Vec<Board<'_>> {
-    let is_news = |score: &Score| score.unwinder != OURS || score.wrong > 0;
-    let worth_showing = report.scoreboard.iter().any(is_news);
-    let scores = report.scoreboard.iter().filter(|_| worth_showing);
-    grids(scores.map(|score| {
-        let column = (score.unwinder != OURS, score.unwinder.as_str());
-        (score.arch, score.feature.as_str(), column, score)
-    }))
+/// Those that need attention come first. A replay's listing says as much as its one row would.
+pub(super) fn files(
+    report: &Report,
+    overview: &Overview,
+    links: &FindingLinks<'_>,
+) -> Option<Section> {
+    let mut rows: Vec<&Row> = report.rows.iter().filter(|r| r.family.is_empty()).collect();
+    rows.sort_by_key(|row| !report.needs_attention(row));
+    let content = html! {
+        div.card.scroll.tall tabindex="0" { table.counts {
+            thead { tr {
+                th scope="col" { "File" } th.share scope="col" { "Code judged" } (heads(overview))
+            } }
+            tbody {
+                @for row in rows.iter().take(MOST_ROWS) { tr {
+                    th scope="row" {
+                        (name(row, links)) " " span.badge { (row.arch) }
+                        @if overview.names_unwinders { " " span.badge { (row.unwinder) } }
+                    }
+                    td.share { (share(row, report.is_under_coverage(row), rows.len() == 1)) }
+                    (counts(row, overview))
+                } }
+            }
+        } }
+        (the_rest(rows.len().saturating_sub(MOST_ROWS)))
+    };
+    let aside = match overview.is_narrowed {
+        true => "The share is of the code that the flags select, not of the whole file.",
+        false => "The share is of the executable bytes that are neither data nor padding.",
+    };
+    let is_shown = !rows.is_empty() && report.viewers.is_empty();
+    is_shown.then(|| Section::new("files", "Files", aside, content))
+}
+
+/// The share of a file that was judged, which unfolds to what became of all its bytes.
+fn share(row: &Row, is_too_low: bool, is_open: bool) -> Markup {
+    let share = row.bytes.as_ref().and_then(Bytes::percent).map(percent);
+    let Some((bytes, share)) = row.bytes.as_ref().zip(share) else {
+        return html! { span.dim { "not measured" } };
+    };
+    let fates = [
+        ("not judged", &bytes.not_reached),
+        ("of data", &bytes.data),
+        ("of padding", &bytes.padding),
+    ];
+    html! {
+        details open[is_open] {
+            summary {
+                span.meter { i style={ "width:" (share) } {} } " "
+                @if is_too_low { b.bad { "✗ " (share) ", too low" } } @else { (share) }
+            }
+            div { (count(bytes.judged, "byte")) " judged" }
+            @for (fate, reasons) in fates {
+                @for (reason, amount) in reasons.iter() {
+                    div { (count(amount, "byte")) " " (fate) ": " (reason) }
+                }
+            }
+        }
+    }
 }

@@ -11,6 +11,11 @@ use crate::{
     words::{count, visible},
 };
 
+const WHY_SCRAMBLED: &str = "A scrambled register is saved, and the code has not changed it. The \
+    judge hands the unwinder junk in it, to catch one that does not restore it.";
+const WHY_SPENT: &str = "A spent slot has been restored from. The code did not wipe it: the judge \
+    fills it with junk, to catch an unwinder that restores it twice.";
+
 /// An offset that names no instruction of a case.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{}", visible(.0))]
@@ -66,7 +71,12 @@ pub(super) fn write(pen: &mut Pen, viewer: &Viewer, listing: &Listing, index: us
     if let Some(step) = step.filter(|step| !step.cause.is_empty()) {
         pen.put(BOLD, &step.cause).end();
     }
-    listing::excerpt(pen.paragraph(), listing, index);
+    let marks = listing::Marks {
+        focus: Some(index),
+        culprit: None,
+        shows_turn: true,
+    };
+    listing::excerpt(pen.paragraph(), listing, marks);
     let Some(step) = step else { return };
     pen.paragraph();
     for note in &step.notes {
@@ -84,6 +94,12 @@ pub(super) fn write(pen: &mut Pen, viewer: &Viewer, listing: &Listing, index: us
             pen.paragraph().put(BOLD, title).end();
             grid(pen, "  ", &rows, 0..0);
         }
+    }
+    if step.registers.iter().any(|register| register.scrambled) {
+        pen.paragraph().put(DIM, WHY_SCRAMBLED).end();
+    }
+    if step.stack.iter().any(|slot| !slot.spent.is_empty()) {
+        pen.paragraph().put(DIM, WHY_SPENT).end();
     }
 }
 
@@ -114,7 +130,16 @@ fn comparison(register: &Comparison) -> Vec<Span> {
         None => (span(PLAIN, &register.expected), span(GOOD, "ok")),
     };
     let (name, expected) = (span(BOLD, &register.name), span(PLAIN, &register.expected));
-    vec![name, expected, actual, verdict, span(DIM, &register.source)]
+    let source = span(DIM, &register.source);
+    let scrambled = span(
+        DIM,
+        if register.scrambled {
+            "(scrambled)"
+        } else {
+            ""
+        },
+    );
+    vec![name, expected, actual, verdict, source, scrambled]
 }
 
 fn address(arch: Arch, slot: &Slot) -> String {
@@ -134,10 +159,18 @@ fn contents(slot: &Slot) -> [Span; 3] {
         Some(register) => format!("<- read for {register}"),
     };
     let read = match slot.wrong {
-        true => span(BAD, read + ", WRONG"),
+        true if slot.also_read.is_empty() => span(BAD, read + ", WRONG"),
+        true => span(
+            BAD,
+            format!("{read}, WRONG; rightly for {}", slot.also_read),
+        ),
         false => span(GOOD, read),
     };
-    [value, span(BOLD, &slot.holds), read]
+    let holds = match slot.spent.as_str() {
+        "" => span(BOLD, &slot.holds),
+        spent => span(DIM, format!("spent: {spent}")),
+    };
+    [value, holds, read]
 }
 
 fn stack(arch: Arch, slots: &[Slot]) -> Vec<Vec<Span>> {
@@ -165,6 +198,7 @@ pub(super) fn fault(pen: &mut Pen, indent: &str, arch: Arch, step: &Step) {
     let read = read.map(|slot| {
         let [value, (style, holds), read] = contents(slot);
         let holds = match holds.as_str() {
+            _ if !slot.spent.is_empty() => span(DIM, format!("held {}, now spent", slot.spent)),
             "" => span(DIM, "holds nothing of the caller's"),
             holds => span(style, format!("holds {holds}")),
         };

@@ -3,11 +3,13 @@
 use winunwind_model::Severity;
 
 use super::{
-    boundary, listing,
-    pen::{BAD, BOLD, DIM, FRAME, Pen, WARNING},
+    boundary,
+    listing::{self, Marks},
+    pen::{BAD, BOLD, DIM, FRAME, PLAIN, Pen, Span, WARNING, span},
 };
 use crate::{
-    Finding, Listing, Status, Verdict,
+    Finding, Source, Status, Verdict, Viewer,
+    groups::Harm,
     overview::OURS,
     words::{clip, count},
 };
@@ -25,40 +27,67 @@ pub(crate) fn location(finding: &Finding) -> String {
     format!("{}{colon}{} ({setting})", finding.file, finding.place())
 }
 
-fn label(pen: &mut Pen, finding: &Finding) {
-    let (style, word) = match (finding.status, finding.severity) {
-        (Status::New, Severity::Error) => (BAD, "error".to_owned()),
-        (Status::New, Severity::Warning) => (WARNING, "warning".to_owned()),
-        (known, _) => (BOLD, known.to_string()),
-    };
-    pen.put(style, format!("{word}[{}]", finding.kind));
+/// The name of its unwinder, unless that is ours.
+pub(super) fn other_unwinder(finding: &Finding) -> &str {
+    match finding.unwinder.as_str() {
+        OURS => "",
+        other => other,
+    }
 }
 
-pub(super) fn one_line(pen: &mut Pen, finding: &Finding) {
-    label(pen, finding);
-    let line = format!(": {}: {}", location(finding), finding.message);
-    pen.plain(line).end();
+/// `error` or `warning`, or for a known finding, its status.
+pub(super) fn severity(finding: &Finding) -> Span {
+    match (finding.status, finding.severity) {
+        (Status::New, Severity::Error) => span(BAD, "error"),
+        (Status::New, Severity::Warning) => span(WARNING, "warning"),
+        (known, _) => span(BOLD, known),
+    }
+}
+
+/// One line for a finding that `example` stands for.
+pub(super) fn also(pen: &mut Pen, finding: &Finding, example: &Finding) {
+    note(pen, "also").plain(location(finding));
+    if let Some(source) = &finding.source {
+        pen.plain(format!(" at {source}"));
+    }
+    if finding.message != example.message {
+        pen.put(DIM, format!(": {}", clip(&finding.message, 200)));
+    }
+    pen.end();
 }
 
 pub(super) fn margin(pen: &mut Pen) -> &mut Pen {
     pen.put(FRAME, "   |").plain(" ")
 }
 
-fn note<'a>(pen: &'a mut Pen, name: &str) -> &'a mut Pen {
+pub(super) fn note<'a>(pen: &'a mut Pen, name: &str) -> &'a mut Pen {
     pen.put(FRAME, "   =")
         .put(BOLD, format!(" {name}:"))
         .plain(" ")
 }
 
 pub(super) fn write(pen: &mut Pen, finding: &Finding, with_code: bool) {
-    label(pen, finding);
+    let (style, word) = severity(finding);
+    pen.put(style, format!("{word}[{}]", finding.kind));
     pen.put(BOLD, format!(": {}", finding.message)).end();
     pen.put(FRAME, "  -->").plain(" ").plain(location(finding));
     pen.end();
-    if let Some((viewer, (listing, index))) = finding.viewer.as_ref().zip(finding.focus())
-        && with_code
-    {
-        code(pen, finding, &viewer.listings[listing], index);
+    if let Some(source) = &finding.source {
+        source_lines(pen, source);
+    }
+    let shown = finding.viewer.as_ref().filter(|_| with_code);
+    if let Some((viewer, focus)) = shown.zip(finding.focus()) {
+        code(pen, finding, viewer, focus);
+    }
+    let is_underlined = shown.is_some() && finding.culprit_line().is_some();
+    if let Some(culprit) = finding.culprit.as_ref().filter(|_| !is_underlined) {
+        let offset = finding.rva.and_then(|start| culprit.rva.checked_sub(start));
+        let place = match offset {
+            Some(offset) => format!("{}+{offset:#x}", finding.function),
+            None => format!("RVA {:#x}", culprit.rva),
+        };
+        let line = format!("{place}: {}", culprit.remark);
+        note(pen, "at fault").plain(line).end();
     }
     if finding.case_index.is_some() && finding.cause != finding.kind.name() {
         note(pen, "cause").plain(&finding.cause).end();
@@ -73,17 +102,27 @@ pub(super) fn write(pen: &mut Pen, finding: &Finding, with_code: bool) {
         }
         pen.end();
     }
+    if let Some(consequence) = Harm::of(finding).consequence() {
+        note(pen, "harm").plain(consequence).end();
+    }
     if !finding.path.is_empty() {
         note(pen, "path").plain(path(&finding.path)).end();
     }
     for text in &finding.notes {
         note(pen, "note").plain(text).end();
     }
+    for (index, line) in finding.help.lines().enumerate() {
+        match index {
+            0 => note(pen, "help"),
+            _ => pen.plain("           "),
+        };
+        pen.plain(line.replace('\t', " ")).end();
+    }
     if !finding.replay.is_empty() {
         note(pen, "replay").plain(&finding.replay).end();
     } else if finding.case.is_some() {
-        let help = "add --report DIR to save a case for `harness replay`";
-        note(pen, "help").plain(help).end();
+        let hint = "add --report DIR to save a case for `harness replay`";
+        note(pen, "note").plain(hint).end();
     }
 }
 
@@ -98,17 +137,48 @@ fn path(turns: &[String]) -> String {
     }
 }
 
-fn code(pen: &mut Pen, finding: &Finding, listing: &Listing, index: usize) {
-    let line = &listing.lines[index];
-    let wrong = line.verdict == Verdict::Wrong;
-    margin(pen);
-    if listing.function != finding.function {
-        pen.put(DIM, format!("in {}:", listing.function));
-    }
-    pen.end();
-    listing::excerpt(pen, listing, index);
+fn source_lines(pen: &mut Pen, source: &Source) {
+    pen.put(FRAME, "  -->").plain(format!(" {source}")).end();
+    let Some(last) = source.excerpt.last() else {
+        return;
+    };
+    let width = last.line.to_string().len();
     margin(pen).end();
-    if let Some(step) = line.step.as_ref().filter(|_| wrong) {
+    for line in &source.excerpt {
+        let is_own = line.line == source.line;
+        let (marker, style) = if is_own { ("> ", BOLD) } else { ("  ", PLAIN) };
+        margin(pen).put(BAD, marker);
+        pen.put(FRAME, format!("{:width$} | ", line.line));
+        pen.put(style, clip(&line.text.replace('\t', "    "), 160));
+        pen.end();
+    }
+}
+
+/// The code round `focus`, which is a listing of `viewer` and a line of that.
+fn code(pen: &mut Pen, finding: &Finding, viewer: &Viewer, focus: (usize, usize)) {
+    let culprit = finding.culprit_line().zip(finding.culprit.as_ref());
+    let mut excerpt = |index: usize| {
+        let listing = &viewer.listings[index];
+        margin(pen);
+        if listing.function != finding.function {
+            pen.put(DIM, format!("in {}:", listing.function));
+        }
+        pen.end();
+        let own_culprit = culprit.filter(|((listing, _), _)| *listing == index);
+        let marks = Marks {
+            focus: (focus.0 == index).then_some(focus.1),
+            culprit: own_culprit.map(|((_, line), it)| (line, it.remark.as_str())),
+            shows_turn: finding.culprit.is_none(),
+        };
+        listing::excerpt(pen, listing, marks);
+    };
+    if let Some(((elsewhere, _), _)) = culprit.filter(|((listing, _), _)| *listing != focus.0) {
+        excerpt(elsewhere);
+    }
+    excerpt(focus.0);
+    margin(pen).end();
+    let line = &viewer.listings[focus.0].lines[focus.1];
+    if let Some(step) = (line.step.as_ref()).filter(|_| line.verdict == Verdict::Wrong) {
         boundary::fault(pen, "     ", finding.arch, step);
     }
 }

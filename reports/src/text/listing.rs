@@ -1,5 +1,7 @@
 //! The disassembly, each instruction beside its unwind codes, its region and its verdict.
 
+use std::collections::BTreeSet;
+
 use winunwind_model::Region;
 
 use super::{
@@ -138,19 +140,30 @@ fn telling_lines(listing: &Listing, focus: usize) -> Vec<usize> {
     earlier.take(MOST_OTHERS).chain(near).collect()
 }
 
-/// The few lines that matter at `focus`, which is marked.
-pub(super) fn excerpt(pen: &mut Pen, listing: &Listing, focus: usize) {
-    let shown = telling_lines(listing, focus);
+/// The lines of a listing that an excerpt is about.
+#[derive(Clone, Copy)]
+pub(super) struct Marks<'a> {
+    /// The boundary.
+    pub focus: Option<usize>,
+    /// The instruction at fault, and what to say under it.
+    pub culprit: Option<(usize, &'a str)>,
+    /// Marks the instruction after which unwinding turns wrong, which is only a guess at the culprit.
+    pub shows_turn: bool,
+}
+
+/// The few lines that matter to `marks`.
+pub(super) fn excerpt(pen: &mut Pen, listing: &Listing, marks: Marks<'_>) {
+    let near_focus = marks.focus.map(|focus| telling_lines(listing, focus));
+    let mut shown = BTreeSet::from_iter(near_focus.into_iter().flatten());
+    shown.extend(marks.culprit.map(|(line, _)| line));
     let rows = shown
         .iter()
         .map(|&i| row(listing, &listing.lines[i], false));
     let rows: Vec<_> = rows.collect();
     let columns = Columns::fit(&rows, 0..1);
     let indent = " ".repeat(4 + rows.iter().map(|row| row[0].1.len()).max().unwrap_or(0));
-    let since = listing.lines[focus]
-        .step
-        .as_ref()
-        .and_then(|s| s.wrong_since);
+    let turn = (marks.focus.filter(|_| marks.shows_turn))
+        .and_then(|focus| listing.lines[focus].step.as_ref()?.wrong_since);
     let mut previous = None;
     for (&index, row) in shown.iter().zip(&rows) {
         let line = &listing.lines[index];
@@ -160,15 +173,23 @@ pub(super) fn excerpt(pen: &mut Pen, listing: &Listing, focus: usize) {
         {
             margin(pen).put(DIM, "  ...").end();
         }
-        let marker = if index == focus { "> " } else { "  " };
-        columns.write(margin(pen).put(BAD, marker), row);
-        let (style, stroke, remark) = match line.verdict {
-            Verdict::Wrong if index == focus => (BAD, "^", "wrong when this is next to run"),
-            _ if since == Some(line.offset) => (FRAME, "-", "right until this has run"),
-            _ => continue,
+        let is_focus = marks.focus == Some(index);
+        columns.write(
+            margin(pen).put(BAD, if is_focus { "> " } else { "  " }),
+            row,
+        );
+        let mut underline = |style, stroke: &str, remark: &str| {
+            let strokes = stroke.repeat(row[2].1.chars().count());
+            let remark = format!("{strokes} {remark}");
+            margin(pen).plain(&indent).put(style, remark).end();
         };
-        let underline = stroke.repeat(row[2].1.chars().count());
-        let remark = format!("{underline} unwinding is {remark}");
-        margin(pen).plain(&indent).put(style, remark).end();
+        if is_focus && line.verdict == Verdict::Wrong {
+            underline(BAD, "^", "unwinding is wrong when this is next to run");
+        } else if turn == Some(line.offset) {
+            underline(FRAME, "-", "unwinding is right until this has run");
+        }
+        if let Some((_, remark)) = marks.culprit.filter(|&(at, _)| at == index) {
+            underline(WARNING, "~", remark);
+        }
     }
 }

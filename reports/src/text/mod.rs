@@ -2,8 +2,10 @@
 
 mod boundary;
 mod diagnostic;
+mod findings;
 mod listing;
 mod pen;
+mod replay;
 mod summary;
 
 pub use boundary::NoBoundary;
@@ -12,44 +14,30 @@ pub use pen::Colour;
 pub(crate) use diagnostic::location;
 pub(crate) use summary::{shortfall, tables, totals};
 
-use crate::{CaseFile, Command, Finding, Report, Status, Viewer, overview::groups, words::count};
-use pen::{BAD, BOLD, Pen};
+use crate::{CaseFile, Finding, Report, Status, Viewer, groups::groups};
+use pen::{BAD, Pen};
 
-/// After this many findings, the rest get a line each.
-const MOST_DIAGNOSTICS: usize = 50;
+/// What a run with very many findings keeps to, with room for the line that names its page.
+const MOST_LINES: usize = 295;
 
-/// The listings, the new findings and the summary. The report's [`problems`] come apart from
-/// this, since they belong on standard error.
+/// The listings, the new findings by group, and the summary. The report's [`problems`] come apart
+/// from this, since they belong on standard error.
 pub fn report(report: &Report, colour: Colour) -> String {
-    let mut pen = Pen::new(colour);
-    for viewer in &report.viewers {
-        listing::viewer(pen.paragraph(), viewer);
-    }
-    // A replay has just listed the code, and is about its known findings too.
-    let listed = !report.viewers.is_empty();
-    let mut findings: Vec<&Finding> = match report.command {
-        // The commonest causes come first; in files, the order of the code is the more useful.
-        Command::Sweep => groups(report)
-            .into_iter()
-            .flat_map(|it| it.findings)
-            .collect(),
-        _ => report.findings.iter().collect(),
-    };
-    findings.retain(|finding| listed || finding.status == Status::New);
-    let (full, brief) = findings.split_at(findings.len().min(MOST_DIAGNOSTICS));
-    for finding in full {
-        diagnostic::write(pen.paragraph(), finding, !listed);
-    }
-    if !brief.is_empty() {
-        let more = count(brief.len() as u64, "more finding");
-        pen.paragraph().put(BOLD, format!("{more}:")).end();
-        for finding in brief {
-            diagnostic::one_line(&mut pen, finding);
-        }
-    }
+    let (mut pen, mut summary) = (Pen::new(colour), Pen::new(colour));
     // When nothing could be started, the problems are all that there is to say.
     if report.problems.is_empty() || !report.rows.is_empty() || !report.findings.is_empty() {
-        summary::write(&mut pen, report);
+        summary::write(&mut summary, report);
+    }
+    let room = MOST_LINES.saturating_sub(summary.lines());
+    if report.viewers.is_empty() {
+        let mut groups = groups(report);
+        groups.retain(|group| group.example().status == Status::New);
+        findings::write(&mut pen, &groups, room);
+    } else {
+        replay::write(&mut pen, report, room);
+    }
+    if summary.lines() > 0 {
+        pen.paragraph().append(summary);
     }
     pen.finish()
 }

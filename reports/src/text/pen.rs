@@ -72,6 +72,20 @@ impl Pen {
         self
     }
 
+    /// A pen like this one that has written nothing.
+    pub fn blank(&self) -> Self {
+        Self::new(self.colour)
+    }
+
+    pub fn append(&mut self, other: Pen) {
+        self.text += &other.text;
+    }
+
+    /// How many lines have been ended.
+    pub fn lines(&self) -> usize {
+        self.text.matches('\n').count()
+    }
+
     pub fn finish(self) -> String {
         self.text
     }

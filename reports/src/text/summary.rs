@@ -3,7 +3,7 @@
 use super::pen::{BAD, BOLD, DIM, GOOD, PLAIN, Pen, WARNING, grid, span};
 use crate::{
     Report, Row, Totals,
-    overview::{Outcome, Overview},
+    overview::{Overview, RunVerdict, Tally, TallyItem},
     words::{count, number, percent},
 };
 
@@ -11,6 +11,7 @@ use crate::{
 const MOST_FILES: usize = 40;
 /// A longer list that is the same in every run would push the findings off the screen.
 const MOST_ROUTINE_REASONS: usize = 8;
+const MOST_REASONS: usize = 12;
 
 pub(super) fn write(pen: &mut Pen, report: &Report) {
     let overview = Overview::of(report);
@@ -21,19 +22,18 @@ pub(super) fn write(pen: &mut Pen, report: &Report) {
             let style = if index == 0 { DIM } else { PLAIN };
             row.iter().map(|cell| span(style, cell)).collect()
         });
-        let rows: Vec<_> = rows.collect();
+        let rows: Vec<_> = rows.take(1 + MOST_FILES).collect();
         grid(pen.paragraph(), "", &rows, table.names..usize::MAX);
+        more(pen, table.body.len().saturating_sub(MOST_FILES), "more row");
     }
-    for tally in &overview.tallies {
-        pen.paragraph().put(BOLD, &tally.title).end();
-        if tally.routine && tally.items.len() > MOST_ROUTINE_REASONS {
-            let hint = "  --report and --format json give the reasons";
-            pen.put(DIM, hint).end();
-            continue;
+    if !overview.narrowings.is_empty() {
+        pen.paragraph().put(BOLD, "Narrowed").end();
+        for narrowing in &overview.narrowings {
+            pen.plain("  ").plain(narrowing).end();
         }
-        let items = tally.items.iter();
-        let rows = items.map(|(name, n)| vec![span(PLAIN, number(*n)), span(PLAIN, name)]);
-        grid(pen, "  ", &rows.collect::<Vec<_>>(), 0..1);
+    }
+    for counts in &overview.tallies {
+        tally(pen.paragraph(), counts);
     }
     if !report.stale_baseline.is_empty() {
         let title = "Stale baseline entries, which matched no finding:";
@@ -52,19 +52,47 @@ pub(super) fn write(pen: &mut Pen, report: &Report) {
     verdict(pen.paragraph(), report, &overview);
 }
 
-fn verdict(pen: &mut Pen, report: &Report, overview: &Overview) {
-    let style = match overview.outcome {
-        Outcome::Passed => GOOD.bold(),
-        Outcome::Failed => BAD,
-        Outcome::Incomplete | Outcome::Interrupted => WARNING,
+fn tally(pen: &mut Pen, tally: &Tally) {
+    pen.put(BOLD, &tally.title).end();
+    if tally.routine && tally.items.len() > MOST_ROUTINE_REASONS {
+        pen.put(DIM, "  --report and --format json list them").end();
+        return;
+    }
+    let row = |item: &TallyItem| {
+        let lead = if item.amount == 1 { "in" } else { "such as" };
+        let example = (!item.example.is_empty()).then(|| format!("{lead} {}", item.example));
+        vec![
+            span(PLAIN, number(item.amount)),
+            span(PLAIN, &item.reason),
+            span(DIM, example.unwrap_or_default()),
+        ]
     };
-    pen.put(style, overview.outcome.name());
+    let rows: Vec<_> = tally.items.iter().take(MOST_REASONS).map(row).collect();
+    grid(pen, "  ", &rows, 0..1);
+    more(pen, tally.items.len() - rows.len(), "more reason");
+}
+
+fn more(pen: &mut Pen, amount: usize, noun: &str) {
+    if amount > 0 {
+        let amount = count(amount as u64, noun);
+        let line = format!("  and {amount}, in --report DIR and --format json");
+        pen.put(DIM, line).end();
+    }
+}
+
+fn verdict(pen: &mut Pen, report: &Report, overview: &Overview) {
+    let style = match overview.verdict {
+        RunVerdict::Passed => GOOD.bold(),
+        RunVerdict::Failed => BAD,
+        _ => WARNING,
+    };
+    pen.put(style, overview.verdict.name());
     pen.put(BOLD, format!(": {}", overview.headline)).end();
     let facts = overview.facts.join(", ");
-    pen.plain(format!("  {} ({facts})", totals(&overview.totals)));
-    pen.end();
+    let totals = totals(&overview.totals, overview.proves);
+    pen.plain(format!("  {totals} ({facts})")).end();
     if let Some(share) = &overview.judged {
-        let line = format!("  {share} of the code under table entries was judged");
+        let line = format!("  {share} of the code was judged");
         pen.plain(line).end();
     }
     if let Some(matrix) = &overview.matrix {
@@ -75,14 +103,17 @@ fn verdict(pen: &mut Pen, report: &Report, overview: &Overview) {
     }
 }
 
-/// `1 function, 12 boundaries, 4 wrong, 0 unchecked`.
-pub(crate) fn totals(totals: &Totals) -> String {
+/// `2 functions, 1 proved, 12 boundaries, 4 wrong, 0 unchecked`.
+pub(crate) fn totals(totals: &Totals, proves: bool) -> String {
     let mut parts = vec![
         count(totals.functions, "function"),
         count(totals.boundaries, "boundary"),
         format!("{} wrong", number(totals.wrong)),
         format!("{} unchecked", number(totals.unchecked)),
     ];
+    if proves {
+        parts.insert(1, format!("{} proved", number(totals.proved)));
+    }
     if totals.unsupported > 0 {
         parts.push(format!("{} unsupported", number(totals.unsupported)));
     }
@@ -121,8 +152,9 @@ impl Table {
         let unsupported = overview.totals.unsupported > 0;
         let shown = [name.is_some(), true, overview.names_unwinders];
         let names = shown.iter().filter(|&&shown| shown).count();
-        let shown = [&shown[..], &[true; 4], &[unsupported, judged]].concat();
-        let pick = |cells: [String; 9]| {
+        let counts = [true, overview.proves, true, true, true];
+        let shown = [&shown[..], &counts, &[unsupported, judged]].concat();
+        let pick = |cells: [String; 10]| {
             let cells = cells.into_iter().zip(&shown);
             cells
                 .filter_map(|(cell, &shown)| shown.then_some(cell))
@@ -133,6 +165,7 @@ impl Table {
             "arch",
             "unwinder",
             "functions",
+            "proved",
             "boundaries",
             "wrong",
             "unchecked",
@@ -147,13 +180,14 @@ impl Table {
     }
 }
 
-fn cells(row: &Row) -> [String; 9] {
+fn cells(row: &Row) -> [String; 10] {
     let share = row.bytes.as_ref().and_then(|bytes| bytes.percent());
     [
         row.name().to_owned(),
         row.arch.to_string(),
         row.unwinder.clone(),
         number(row.totals.functions),
+        number(row.totals.proved),
         number(row.totals.boundaries),
         number(row.totals.wrong),
         number(row.totals.unchecked),
@@ -170,7 +204,7 @@ pub(crate) fn tables(report: &Report, overview: &Overview) -> Vec<Table> {
     let failed = report.exit_status() != 0 && !overview.names_unwinders;
     families.retain(|row| failed && row.totals.wrong > 0);
     if files.len() > MOST_FILES {
-        files.retain(|row| row.totals.wrong > 0 || report.is_under_coverage(row));
+        files.retain(|row| report.needs_attention(row));
     }
     let said_already = files.len() == overview.sums.len() && files.len() == report.rows.len();
     let mut sums: Vec<&Row> = overview.sums.iter().collect();

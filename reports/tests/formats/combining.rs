@@ -1,7 +1,7 @@
 use serde_json::Value;
 use winunwind_reports::{ReadError, Report, Status, merge};
 
-use crate::samples::{check, sweep};
+use crate::samples::{check, proof, sweep};
 
 fn sum(parts: impl IntoIterator<Item = Report>) -> Report {
     let mut whole = Report::default();
@@ -58,6 +58,21 @@ fn shards_add_up_in_any_order() {
 }
 
 #[test]
+fn shards_share_out_what_is_proved_and_what_is_not() {
+    let whole = proof();
+    let (mut first, mut second) = (whole.clone(), whole.clone());
+    second.not_proved = first.not_proved.split_off(1);
+    (first.rows[0].totals.proved, second.rows[0].totals.proved) = (50, 40);
+    first.shard = "1/2".parse().ok();
+    second.shard = "2/2".parse().ok();
+    let merged = merge(vec![("b".into(), second), ("a".into(), first)]).unwrap();
+    assert_eq!(merged.totals.proved, 90);
+    assert_eq!(merged.not_proved, whole.not_proved);
+    assert_eq!(merged.assumptions, whole.assumptions);
+    assert_eq!(merged.not_judged, whole.not_judged);
+}
+
+#[test]
 fn shards_that_do_not_fit_are_refused_by_name() {
     let refusal = |parts| merge(parts).unwrap_err().to_string();
     let mut reseeded = shard("2/2", 2);
@@ -79,7 +94,7 @@ fn shards_that_do_not_fit_are_refused_by_name() {
 
 #[test]
 fn json_reads_back_and_a_newer_schema_is_refused() {
-    for report in [sweep(1), check()] {
+    for report in [sweep(1), check(), proof()] {
         assert_eq!(Report::from_json(&report.to_json()).unwrap(), report);
     }
     let newer = Report::from_json(r#"{"schema": 2, "rows": "of another shape"}"#).unwrap_err();

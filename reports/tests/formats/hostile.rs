@@ -6,7 +6,7 @@ use winunwind_reports::{
     text::{self, Colour},
 };
 
-use crate::samples::{check, sweep};
+use crate::samples::{check, proof, sweep};
 
 const HOSTILE: &str = "</script><img onerror=x>]]>|\n```\n# *h* \x1b[31m\0\u{9b}\u{202e}\u{ffff}";
 
@@ -27,6 +27,8 @@ fn poisoned() -> Report {
     let mut report = Report::from_json(include_str!("schema-1.json")).unwrap();
     report.add(sweep(1));
     report.add(check());
+    report.add(proof());
+    report.narrowings.push("flag".into());
     let mut json = serde_json::to_value(report).unwrap();
     poison(&mut json, "");
     let mut report: Report = serde_json::from_value(json).unwrap();
@@ -38,8 +40,11 @@ fn poisoned() -> Report {
 fn no_format_holds_a_hidden_character() {
     let report = poisoned();
     let (viewer, case) = (&report.viewers[0], report.findings[0].case.as_ref());
+    let mut grouped = report.clone();
+    grouped.viewers.clear();
     for output in [
         text::report(&report, Colour::Off),
+        text::report(&grouped, Colour::Off),
         text::problems(&report, Colour::Off),
         text::finding(&report.findings[0]),
         text::unsaved_case(case.unwrap()),
@@ -50,6 +55,7 @@ fn no_format_holds_a_hidden_character() {
         report.to_json(),
         report.to_html(),
         report.to_junit(),
+        report.to_sarif(),
         report.to_markdown(),
     ] {
         assert!(output.contains("onerror"));

@@ -1,6 +1,7 @@
 use winunwind_model::{Arch, Kind, Region};
 use winunwind_reports::{
-    Bytes, CaseFile, Cell, Command, Exhaustive, Finding, Note, Report, Row, Score, Status, Totals,
+    Bytes, CaseFile, Caveat, Cell, Command, Culprit, Exhaustive, Finding, Note, Report, Row, Score,
+    Source, SourceLine, Status, Totals, UnjudgedRange,
 };
 
 pub fn totals(functions: u64, wrong: u64) -> Totals {
@@ -79,6 +80,67 @@ pub fn check() -> Report {
     report
         .stale_baseline
         .push("a.dll: print: stale-read".into());
+    report.tidy();
+    report
+}
+
+/// A check of one file in which all is proved.
+pub fn clean() -> Report {
+    let mut report = Report::new(Command::Check);
+    let mut row = Row::for_file("winunwind", Arch::Arm64, "build/a.dll");
+    row.totals = totals(100, 0);
+    row.totals.proved = 100;
+    row.bytes.get_or_insert_default().judged = 10_000;
+    report.rows.push(row);
+    report.tidy();
+    report
+}
+
+/// A finding with a listing, whose boundary is at 0xc.
+pub fn listed(function: &str, group: &str, at_call: Option<bool>) -> Finding {
+    let mut stored = Report::from_json(include_str!("schema-1.json")).unwrap();
+    let mut finding = stored.findings.remove(0);
+    finding.viewer.as_mut().unwrap().listings[0].function = function.into();
+    (finding.file, finding.function) = ("build/a.dll".into(), function.into());
+    (finding.group, finding.at_call) = (group.into(), at_call);
+    finding
+}
+
+/// A check with all that a proof can add.
+pub fn proof() -> Report {
+    let mut report = clean();
+    let (file, arch) = ("build/a.dll", Arch::Arm64);
+    let row = &mut report.rows[0];
+    (row.totals.proved, row.totals.wrong) = (90, 8);
+    let bytes = row.bytes.as_mut().unwrap();
+    bytes.not_reached.add("nothing leads there", 32);
+    let mut range = UnjudgedRange::new(file, arch, 0x2000..0x2020, "nothing leads there");
+    range.place = "tail+0x10".into();
+    report.not_judged.push(range);
+    for (function, offset) in [("dispatch", 0x10), ("dispatch", 0x40), ("resume", 4)] {
+        let mut caveat = Caveat::new(file, arch, function, "a jump cannot be resolved");
+        caveat.offset = Some(offset);
+        report.not_proved.push(caveat);
+    }
+    let mut assumption = Caveat::new(file, arch, "fail", "a call never returns");
+    assumption.detail = "abort".into();
+    report.assumptions.push(assumption);
+    for number in 0..6 {
+        let mut finding = listed(&format!("mild{number}"), "a late restore", Some(false));
+        finding.viewer = finding.viewer.filter(|_| number == 2);
+        report.findings.push(finding);
+    }
+    let mut grave = listed("grave", "a code gives the wrong size", Some(true));
+    grave.help = "Write `.seh_stackalloc 48`.\nOr take only 32 bytes.".into();
+    grave.culprit = Some(Culprit::new(0x1008, "takes 48 bytes, and its code says 32"));
+    let mut source = Source::new("src/grave.s", 9);
+    source.excerpt = vec![
+        SourceLine::new(9, "\tsub sp, sp, #48"),
+        SourceLine::new(10, "\t.seh_stackalloc 32"),
+    ];
+    grave.source = Some(source);
+    report.findings.push(grave);
+    report.settings_file = "winunwind.toml".into();
     report.tidy();
     report
 }

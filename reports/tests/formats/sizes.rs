@@ -1,6 +1,7 @@
 //! The page and the summary stay small whatever the run.
 
-use winunwind_reports::Report;
+use winunwind_model::Arch;
+use winunwind_reports::{Caveat, Report};
 
 use crate::samples::check;
 
@@ -27,4 +28,16 @@ fn a_viewer_that_is_too_long_keeps_its_listing() {
     assert!(html.len() < 10_000_000, "{}", html.len());
     assert!(html.contains("too long for this page"));
     assert!(html.matches(r#""verdict":"#).count() > 2000);
+}
+
+#[test]
+fn a_long_list_of_assumptions_is_cut_and_hides_no_rare_reason() {
+    let mut report = check();
+    let caveat = |name: String, reason| Caveat::new("a.dll", Arch::X64, name, reason);
+    let common = (0..30_000).map(|n| caveat(format!("{n}{}", "<".repeat(150)), "common"));
+    report.assumptions.extend(common);
+    report.assumptions.push(caveat("zebra".into(), "rare"));
+    let html = report.to_html();
+    assert!(html.len() < 2_000_000, "{}", html.len());
+    assert!(html.contains("zebra") && html.contains("30,000 places") && html.contains(" more, in"));
 }

@@ -1,7 +1,7 @@
 use insta::assert_snapshot;
 use winunwind_reports::text::{self, Colour};
 
-use crate::samples::{check, sweep};
+use crate::samples::{check, proof, sweep};
 
 #[test]
 fn sweep_text() {
@@ -26,4 +26,14 @@ fn markdown() {
 #[test]
 fn junit() {
     assert_snapshot!(check().to_junit());
+}
+
+#[test]
+fn proof_text() {
+    assert_snapshot!(text::report(&proof(), Colour::Off));
+}
+
+#[test]
+fn proof_markdown() {
+    assert_snapshot!(proof().to_markdown());
 }

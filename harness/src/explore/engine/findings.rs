@@ -7,7 +7,7 @@ use winunwind_reports::{CaseFile, Finding};
 
 use crate::{
     binary::{Form, Module},
-    explain::{self, Spot},
+    explain::{self, FindingLocation},
     explore::{Found, Survey, Unit},
     judge::Judge,
     lint::Breach,
@@ -54,9 +54,10 @@ impl Context<'_> {
             .offer(&finding, settings.is_known(&finding), || {
                 let spoiled: Vec<u64> =
                     found.spoiled.iter().map(|&rva| self.address(rva)).collect();
-                let spot = Spot {
+                let location = FindingLocation {
                     function: self.address(found.function),
                     address: self.address(found.rva),
+                    culprit: None,
                     index: Some(found.at),
                     spoiled: &spoiled,
                     names: &|address| self.name_at(address),
@@ -64,7 +65,7 @@ impl Context<'_> {
                 let mut judge =
                     Judge::new(&found.trace, walker, settings.focus.registers(module.arch));
                 Details {
-                    viewer: explain::window(&found.trace, &mut judge, candidate.name(), &spot),
+                    viewer: explain::window(&found.trace, &mut judge, candidate.name(), &location),
                     case: self.case(Some(unit), &finding, found.path.first(), candidate),
                 }
             });
@@ -80,9 +81,10 @@ impl Context<'_> {
         self.run
             .shortlist
             .offer(&finding, self.run.settings.is_known(&finding), || {
-                let spot = Spot {
+                let location = FindingLocation {
                     function: self.address(breach.rva),
                     address: self.address(breach.rva),
+                    culprit: None,
                     index: None,
                     spoiled: &[],
                     names: &|address| self.name_at(address),
@@ -90,7 +92,7 @@ impl Context<'_> {
                 let mut units = self.survey.units().iter();
                 let unit = units.find(|unit| unit.starts().any(|start| start == breach.rva));
                 Details {
-                    viewer: explain::unrun(&self.module.process, own.name(), &spot),
+                    viewer: explain::unrun(&self.module.process, own.name(), &location),
                     case: self.case(
                         unit.filter(|_| breach.rule.shows_in_a_case()),
                         &finding,
@@ -139,7 +141,7 @@ impl Context<'_> {
         let settings = &self.run.settings;
         let unit = unit.filter(|_| settings.makes_cases)?;
         let mut subject = self.survey.case(unit, start);
-        subject.title = format!("{} in {}", finding.kind, finding.function);
+        subject.title = finding.case_title();
         subject.validate().ok()?;
         let mut file = CaseFile::new("", case::write(&subject));
         file.arguments = [candidate.arguments(), settings.focus.arguments()].concat();

@@ -7,7 +7,7 @@ use winunwind_reports::{Command, Report, Viewer};
 
 use crate::{
     binary,
-    explain::Sheet,
+    explain::ViewerBuilder,
     explore::{Explorer, Options, Survey},
     focus::Focus,
     isolate,
@@ -37,7 +37,8 @@ pub(crate) fn replay(
 
 fn view(subject: &Subject, candidate: &Candidate, focus: &Focus) -> Option<Viewer> {
     let modules = binary::modules_of("", subject);
-    let mut sheet = Sheet::of_subject(subject, modules.first()?.process.clone(), candidate.name());
+    let mut builder =
+        ViewerBuilder::of_subject(subject, modules.first()?.process.clone(), candidate.name());
     let mut walker = candidate.start().ok()?;
     let options = Options::new(focus, subject.arch);
     for module in &modules {
@@ -45,12 +46,12 @@ fn view(subject: &Subject, candidate: &Candidate, focus: &Focus) -> Option<Viewe
         let mut explorer = Explorer::new(&survey, options).ok()?;
         for unit in survey.units() {
             explorer.run_observed(unit, None, &mut |trace| {
-                sheet.observe(
+                builder.observe(
                     trace,
                     &mut Judge::new(trace, &mut *walker, options.registers),
                 );
             });
         }
     }
-    Some(sheet.finish())
+    Some(builder.finish())
 }

@@ -267,6 +267,7 @@ impl<'a> Follower<'a, '_> {
             skipped,
         });
         let trace = &mut recording.run.trace;
+        trace.scrambled.push(scrambled);
         trace.boundaries.push(Boundary {
             registers,
             pc_kind: PcKind::Interrupted,

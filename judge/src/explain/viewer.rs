@@ -8,7 +8,7 @@ use winunwind_reports::{Verdict, Viewer};
 use super::{
     disassemble::Disassembler,
     evidence::Evidence,
-    piece::{Piece, Visit},
+    listing::{ListingBuilder, Visit},
     step,
 };
 use crate::{
@@ -21,39 +21,42 @@ use crate::{
 const MOST_STEPS: usize = 20_000;
 
 /// A viewer in the making.
-pub struct Sheet {
+pub struct ViewerBuilder {
     process: Arc<Process>,
     viewer: Viewer,
-    pub(super) pieces: Vec<Piece>,
+    pub(super) listings: Vec<ListingBuilder>,
     pub(super) visits: BTreeMap<u64, Visit>,
 }
 
-impl Sheet {
+impl ViewerBuilder {
     pub(super) fn new(process: Arc<Process>, unwinder: &str) -> Self {
         Self {
             viewer: Viewer::new(process.arch, unwinder),
             process,
-            pieces: Vec::new(),
+            listings: Vec::new(),
             visits: BTreeMap::new(),
         }
     }
 
     /// Lists every function of `subject`, whose images are those of `process`, in order.
     pub fn of_subject(subject: &Subject, process: Arc<Process>, unwinder: &str) -> Self {
-        let mut sheet = Self::new(process, unwinder);
-        sheet.viewer.title.clone_from(&subject.title);
+        let mut builder = Self::new(process, unwinder);
+        builder.viewer.title.clone_from(&subject.title);
         let mut functions: Vec<&Function> = subject.functions.iter().collect();
         functions.retain(|function| function.role != Role::Decoy);
         // The function that the case is about comes before those that it calls.
         let first = subject.paths.first().map(|path| &path.entry);
         functions.sort_by_key(|f| (Some(&f.name) != first, f.image, f.rva));
         for function in functions {
-            if let Some(image) = sheet.process.images.get(usize::from(function.image)) {
-                let piece = Piece::of_function(subject.arch, image, function);
-                sheet.pieces.push(piece);
+            if let Some(image) = builder.process.images.get(usize::from(function.image)) {
+                let mut listing = ListingBuilder::of_function(subject.arch, image, function);
+                if let Some(parent) = parent_of_nameless(subject, function) {
+                    listing.count_from(&parent.name, parent.rva);
+                }
+                builder.listings.push(listing);
             }
         }
-        sheet
+        builder
     }
 
     /// Takes in every boundary of `trace`. Of several visits to one, a wrong one is kept.
@@ -76,16 +79,20 @@ impl Sheet {
         if earlier.is_some_and(|visit| rank(visit.verdict) >= rank(verdict)) {
             return;
         }
-        let Some(piece) = self.pieces.iter().find(|piece| piece.contains(address)) else {
+        let Some(listing) = self
+            .listings
+            .iter()
+            .find(|listing| listing.contains(address))
+        else {
             return;
         };
         let evidence = (self.visits.len() < MOST_STEPS)
             .then(|| Evidence::gather(trace, judge, index, &self.viewer.unwinder));
         let found = evidence.as_ref().and_then(|e| e.reference.region);
-        let mut step = evidence.map(|evidence| step::draw(&evidence, &piece.table));
+        let mut step = evidence.map(|evidence| step::draw(&evidence, &listing.table));
         if let Some(step) = step.as_mut().filter(|_| verdict == Verdict::Wrong) {
-            let since = last_right(trace, judge, index).filter(|&at| piece.contains(at));
-            step.wrong_since = since.map(|at| (at - piece.start()) as u32);
+            let since = last_right(trace, judge, index).filter(|&at| listing.contains(at));
+            step.wrong_since = since.map(|at| listing.offset_of(at));
         }
         let region = boundary.expected.facts.region.or(found);
         let visit = Visit {
@@ -97,10 +104,9 @@ impl Sheet {
     }
 
     pub fn finish(self) -> Viewer {
-        let starts = self
-            .pieces
-            .iter()
-            .map(|piece| (piece.start(), piece.name.clone()));
+        let starts = (self.listings.iter())
+            .filter(|listing| listing.origin == listing.rva)
+            .map(|listing| (listing.start(), listing.name.clone()));
         let names: BTreeMap<u64, String> = starts.collect();
         self.finish_with(Verdict::Unchecked, &|address| names.get(&address).cloned())
     }
@@ -112,13 +118,25 @@ impl Sheet {
         names: &dyn Fn(u64) -> Option<String>,
     ) -> Viewer {
         let disassembler = Disassembler::new(self.process.arch);
-        for piece in self.pieces {
-            let code = piece.disassemble(&disassembler, &self.visits, names);
-            let listing = piece.listing(code, &mut self.visits, unvisited);
+        for listing in self.listings {
+            let code = listing.disassemble(&disassembler, &self.visits, names);
+            let listing = listing.finish(code, &mut self.visits, unvisited);
             self.viewer.listings.push(listing);
         }
         self.viewer
     }
+}
+
+/// A case that is saved from real code calls a fragment with no symbol by its RVA. Its findings
+/// count from the function before it.
+fn parent_of_nameless<'a>(subject: &'a Subject, fragment: &Function) -> Option<&'a Function> {
+    let is_nameless = *fragment.name == format!("{:#x}", fragment.rva);
+    if fragment.role != Role::Fragment || !is_nameless {
+        return None;
+    }
+    let is_before = |it: &&Function| it.image == fragment.image && it.rva < fragment.rva;
+    let earlier = subject.functions.iter().filter(is_before);
+    (earlier.filter(|it| it.role == Role::Function)).max_by_key(|it| it.rva)
 }
 
 /// The address of the boundary that the trace came from, if it is right, and in the same frame.

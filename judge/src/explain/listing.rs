@@ -15,8 +15,10 @@ use super::{
 use crate::Image;
 
 /// A function or fragment that gets a listing.
-pub(super) struct Piece {
+pub(super) struct ListingBuilder {
+    /// The function whose name the listing has, and whose start its offsets count from.
     pub(super) name: String,
+    pub(super) origin: u32,
     image: Image,
     pub(super) rva: u32,
     pub(super) end: u32,
@@ -34,7 +36,7 @@ pub(super) struct Visit {
     pub(super) step: Option<Step>,
 }
 
-impl Piece {
+impl ListingBuilder {
     /// With nothing shown yet. Its codes are those of the entry that covers `described`.
     pub(super) fn new(
         arch: Arch,
@@ -44,6 +46,7 @@ impl Piece {
     ) -> Self {
         Self {
             name,
+            origin: range.start,
             image: image.clone(),
             rva: range.start,
             end: range.end,
@@ -56,16 +59,29 @@ impl Piece {
     pub(super) fn of_function(arch: Arch, image: &Image, function: &Function) -> Self {
         let rva = function.rva;
         let place = (rva..rva + function.length, rva);
-        let mut piece = Self::new(arch, image, function.name.to_string(), place);
+        let mut listing = Self::new(arch, image, function.name.to_string(), place);
         let statements = function.contract.statements();
         let facts = statements.map(|statement| format!("Contract: {statement}"));
-        piece.table.facts.extend(facts);
+        listing.table.facts.extend(facts);
         for instruction in &function.code {
-            piece.show(rva + instruction.offset..rva + instruction.end(), 0);
+            listing.show(rva + instruction.offset..rva + instruction.end(), 0);
             let stated = (instruction.text.clone(), instruction.label.region);
-            piece.stated.insert(rva + instruction.offset, stated);
+            listing.stated.insert(rva + instruction.offset, stated);
         }
-        piece
+        listing
+    }
+
+    /// Names it as a part of the function that starts at `origin`, unless it lies before that. A
+    /// finding's place counts from its function, and one place must have one name.
+    pub(super) fn count_from(&mut self, name: &str, origin: u32) {
+        if origin <= self.rva {
+            (self.name, self.origin) = (name.to_owned(), origin);
+        }
+    }
+
+    /// The offset that the listing gives to `address`, which it contains.
+    pub(super) fn offset_of(&self, address: u64) -> u32 {
+        (address - self.address(self.origin)) as u32
     }
 
     /// Lists `range` too, with what lies before it if that is at most `bridge` bytes. Ranges
@@ -107,8 +123,8 @@ impl Piece {
     ) -> Vec<Disassembled> {
         let mut starts: BTreeSet<u32> = self.visited(visits).into_iter().collect();
         starts.extend(self.stated.keys());
-        let target = |rva: u32| match (self.rva..self.end).contains(&rva) {
-            true => format!("{:#x}", rva - self.rva),
+        let target = |rva: u32| match (self.origin..self.end).contains(&rva) {
+            true => format!("{:#x}", rva - self.origin),
             false => names(self.address(rva)).unwrap_or_else(|| format!("RVA {rva:#x}")),
         };
         let ranges = self.shown.iter().cloned();
@@ -117,7 +133,7 @@ impl Piece {
             .collect()
     }
 
-    pub(super) fn listing(
+    pub(super) fn finish(
         self,
         code: Vec<Disassembled>,
         visits: &mut BTreeMap<u64, Visit>,
@@ -135,7 +151,7 @@ impl Piece {
             }
             listing.lines.push(line);
         }
-        (listing.rva, listing.cut) = (self.rva, end < self.end);
+        (listing.rva, listing.cut) = (self.origin, end < self.end);
         listing.function = self.name;
         (listing.facts, listing.codes) = (self.table.facts, self.table.codes);
         listing
@@ -147,7 +163,7 @@ impl Piece {
             .map(|(text, _)| text.clone())
             .filter(|t| !t.is_empty());
         let mut line = Line::default();
-        line.offset = rva - self.rva;
+        line.offset = rva - self.origin;
         line.bytes = hex::encode(&self.image.bytes()[rva as usize..][..size as usize]);
         line.text = text.or(written).unwrap_or_else(|| "(not decoded)".into());
         line.region = stated.and_then(|(_, region)| *region);
