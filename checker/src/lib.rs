@@ -17,6 +17,7 @@ pub mod progress;
 pub mod settle;
 pub mod table;
 pub mod threads;
+pub mod toolchain;
 
 pub use check::{Jit, JitUnwind};
 pub use winunwind_model::{Arch, InvalidSubject};

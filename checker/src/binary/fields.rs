@@ -45,11 +45,22 @@ pub fn set_thumb_half(bytes: &mut [u8], at: u32, half: u16) -> Option<()> {
     change_word(bytes, at, |w| w & !scatter(0xFFFF) | scatter(half.into()))
 }
 
-/// Adds to the constant that a Thumb `movw` and the `movt` after it load.
+/// The constant that a Thumb `movw` and the `movt` after it load.
+pub(super) fn thumb_constant(bytes: &[u8], at: u32) -> Option<u32> {
+    Some(thumb_half(bytes, at)? | thumb_half(bytes, at.checked_add(4)?)? << 16)
+}
+
 pub fn add_to_thumb_constant(bytes: &mut [u8], at: u32, amount: u64) -> Option<()> {
-    let second = at.checked_add(4)?;
-    let old = thumb_half(bytes, at)? | thumb_half(bytes, second)? << 16;
-    let new = old.wrapping_add(amount as u32);
+    let new = thumb_constant(bytes, at)?.wrapping_add(amount as u32);
     set_thumb_half(bytes, at, new as u16)?;
-    set_thumb_half(bytes, second, (new >> 16) as u16)
+    set_thumb_half(bytes, at + 4, (new >> 16) as u16)
+}
+
+/// The same for ARM mode's `movw` and `movt`, whose sixteen bits lie in imm4 and imm12.
+pub(super) fn add_to_arm_constant(bytes: &mut [u8], at: u32, amount: u64) -> Option<()> {
+    let half = |at| word(bytes, at).map(|w| w >> 4 & 0xF000 | w & 0xFFF);
+    let new = (half(at)? | half(at.checked_add(4)?)? << 16).wrapping_add(amount as u32);
+    let with = |n: u32| move |w: u32| w & !0xF_0FFF | (n & 0xF000) << 4 | n & 0xFFF;
+    change_word(bytes, at, with(new))?;
+    change_word(bytes, at + 4, with(new >> 16))
 }

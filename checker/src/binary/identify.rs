@@ -30,6 +30,7 @@ pub(super) fn identify(path: &Path, data: &[u8]) -> Result<Format, Reason> {
         Ok(FileKind::Coff) if named_object || fields::get(data, 16) == Some([0, 0]) => {
             Ok(Format::Object)
         }
+        Err(_) if is_arm64x_object(data) => Ok(Format::Object),
         Ok(FileKind::CoffBig) => Ok(Format::BigObject),
         Ok(FileKind::CoffImport) => Err(IMPORT_MEMBER),
         Ok(FileKind::Archive) => Ok(Format::Library),
@@ -48,6 +49,12 @@ pub(super) fn identify(path: &Path, data: &[u8]) -> Result<Format, Reason> {
             None => UNKNOWN,
         }),
     }
+}
+
+/// `object` does not know this machine in an object.
+fn is_arm64x_object(data: &[u8]) -> bool {
+    data.starts_with(&pe::IMAGE_FILE_MACHINE_ARM64X.0.to_le_bytes())
+        && fields::get(data, 16) == Some([0, 0])
 }
 
 fn stranger(data: &[u8]) -> Option<&'static str> {

@@ -12,7 +12,13 @@ mod identify;
 mod limits;
 mod module;
 mod pe;
+pub(crate) mod ranges;
+#[cfg(test)]
+pub(crate) mod sample;
 mod symbols;
+#[cfg(test)]
+mod tests;
+mod unwind_data;
 
 use std::path::Path;
 
@@ -22,8 +28,12 @@ pub use case::modules_of;
 pub use files::{Input, find_inputs, load_file};
 pub use identify::has_extension;
 use identify::{Format, identify};
-pub use module::{Form, Module, range_at};
+pub use module::{Form, Module};
+pub(crate) use pe::View;
+pub use ranges::range_at;
+pub(crate) use symbols::printable;
 pub use symbols::{Symbol, SymbolKind, Symbols, demangled};
+pub(crate) use unwind_data::entry_ranges;
 
 /// What became of one image, object or library member.
 pub type Loaded = Result<Module, Refusal>;

@@ -61,7 +61,7 @@ impl Symbols {
 }
 
 /// A name from a file, safe to print.
-pub(super) fn printable(bytes: &[u8]) -> String {
+pub fn printable(bytes: &[u8]) -> String {
     String::from_utf8_lossy(bytes).replace(char::is_control, "\u{FFFD}")
 }
 

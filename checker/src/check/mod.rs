@@ -37,7 +37,7 @@ use crate::{
     interrupt,
     progress::Progress,
     settle::{require_boundaries, settle_expectations},
-    threads,
+    threads, toolchain,
 };
 
 /// What to check, and how.
@@ -50,6 +50,8 @@ pub struct Settings {
     /// With none, every function is checked.
     pub functions: Vec<Pattern>,
     pub conventions: Vec<Convention>,
+    /// Go's and .NET's code is held to its own conventions.
+    pub uses_profiles: bool,
     pub allowed: Vec<Kind>,
     pub baseline: Option<Baseline>,
     pub jobs: usize,
@@ -68,6 +70,7 @@ impl Settings {
             focus: Focus::default(),
             functions: Vec::new(),
             conventions: Vec::new(),
+            uses_profiles: true,
             allowed: Vec::new(),
             baseline: None,
             jobs: threads::cores(),
@@ -90,6 +93,7 @@ impl Settings {
             .arguments()
             .into_iter()
             .chain(conventions)
+            .chain((!self.uses_profiles).then(|| "--no-profiles".to_owned()))
             .collect()
     }
 
@@ -185,7 +189,11 @@ impl Run {
         report
     }
 
-    fn check_module(self: &Arc<Self>, share: Share, module: Module) -> Report {
+    fn check_module(self: &Arc<Self>, share: Share, mut module: Module) -> Report {
+        toolchain::apply_mangled_conventions(&mut module);
+        if self.settings.uses_profiles {
+            toolchain::apply_profile(&mut module);
+        }
         (self.settings.frontend.engine)(self, share, module)
     }
 

@@ -30,6 +30,9 @@ pub struct Arguments {
     /// keeps=REGISTERS, changes=REGISTERS, pops=BYTES, frame=KIND and helper
     #[arg(long, value_name = "GLOB: TERM…")]
     convention: Vec<Convention>,
+    /// Hold Go's and .NET's code to the platform's conventions, and not to their own
+    #[arg(long)]
+    no_profiles: bool,
     /// Fail if less than this share of a file's code is judged
     #[arg(long, value_name = "PERCENT", value_parser = percent)]
     min_coverage: Option<f64>,
@@ -57,6 +60,7 @@ impl Arguments {
             focus: self.judge.focus()?,
             functions: self.function.clone(),
             conventions: self.convention.clone(),
+            uses_profiles: !self.no_profiles,
             allowed: self.known.allow.clone(),
             baseline: baseline.map_err(|note| note.to_string())?,
             jobs: self.work.jobs(),

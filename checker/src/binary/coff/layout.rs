@@ -1,6 +1,6 @@
 //! Gives each section of an object its place in the image.
 
-use std::ops::Range;
+use std::{collections::BTreeSet, ops::Range};
 
 use object::{
     LittleEndian as LE, SectionIndex, pe,
@@ -8,11 +8,16 @@ use object::{
 };
 use winunwind_model::Arch;
 
+use super::relocate::has_short_reach;
 use crate::binary::{Reason, fields, identify::IMPORT_MEMBER, limits::Budget};
 
 const FIRST_RVA: u64 = 0x1000;
 /// Parts sections, so that code which runs off the end of one does not land in the next.
 const GAP: u64 = 16;
+/// An import library's members hold no more code than one jump through a slot.
+const LONGEST_IMPORT_THUNK: u64 = 16;
+/// The distance between the addresses in an island.
+pub(super) const ISLAND_SPACING: u32 = 4;
 /// No run depends on what a large zeroed array holds, so it gets no more room than this.
 const MOST_ZEROED_BYTES: u32 = 64 << 10;
 
@@ -30,6 +35,9 @@ pub(super) struct Section<'data> {
     pub name: String,
     pub class: Class,
     pub range: Range<u32>,
+    /// Room before and after code for the addresses of what its short branches cannot reach.
+    pub islands: [Range<u32>; 2],
+    island_size: u32,
     data: &'data [u8],
 }
 
@@ -44,29 +52,44 @@ impl<'data> Layout<'data> {
     pub fn of_code<Header: CoffHeader>(
         file: &CoffFile<'data, &'data [u8], Header>,
         data: &'data [u8],
+        arch: Arch,
         budget: &mut Budget,
     ) -> Result<Self, Reason> {
         let mut sections = Vec::new();
         for header in file.coff_section_table().iter() {
             let name = budget.name(header.name(file.coff_symbol_table().strings())?)?;
-            if name.starts_with(".idata$") {
-                return Err(IMPORT_MEMBER);
-            }
+            let Some(class) = classify(&name, header) else {
+                sections.push(None);
+                continue;
+            };
+            let relocations = header.coff_relocations(data)?;
             let data = header.coff_data(data).map_err(|()| {
                 Reason::damaged(format_args!("section {name} lies past the end of the file"))
             })?;
-            budget.spend(data.len())?;
-            sections.push(classify(&name, header).map(|class| Section {
+            budget.spend(data.len() + size_of_val(relocations))?;
+            let near_symbols: BTreeSet<u32> = (relocations.iter())
+                .filter(|relocation| has_short_reach(arch, relocation.typ.get(LE)))
+                .map(|relocation| relocation.symbol_table_index.get(LE))
+                .collect();
+            sections.push(Some(Section {
                 header,
                 name,
                 class,
                 range: 0..0,
+                islands: [0..0, 0..0],
+                island_size: near_symbols.len() as u32 * ISLAND_SPACING,
                 data,
             }));
         }
         let end = FIRST_RVA;
         let mut layout = Self { sections, end };
         layout.place(Class::Code);
+        if layout.size_of(Class::Code) <= LONGEST_IMPORT_THUNK
+            && layout.sections().any(|it| it.name.starts_with(".idata$"))
+            && layout.sections().all(|it| it.class != Class::Table)
+        {
+            return Err(IMPORT_MEMBER);
+        }
         Ok(layout)
     }
 
@@ -85,11 +108,18 @@ impl<'data> Layout<'data> {
                 0 => (section.header.size_of_raw_data.get(LE)).min(MOST_ZEROED_BYTES),
                 size => size,
             };
+            let before = self.reserve_island(section.island_size);
             let start = self.reserve(size.into(), section.header.coff_alignment().max(GAP));
             section.range = start..start.saturating_add(size);
             self.end += GAP;
+            section.islands = [before, self.reserve_island(section.island_size)];
         }
         self.sections = sections;
+    }
+
+    fn reserve_island(&mut self, size: u32) -> Range<u32> {
+        let start = self.reserve(size.into(), ISLAND_SPACING.into());
+        start..start.saturating_add(size)
     }
 
     /// Takes `size` bytes. An image that outgrows its RVAs is refused later, by its `end`.

@@ -2,14 +2,16 @@
 //!
 //! Every section is kept, COMDAT or not, and each undefined symbol gets an address of its own.
 
+mod labels;
 mod layout;
+mod link;
 mod relocate;
 mod resolve;
 
 use std::{ops::Range, sync::Arc};
 
 use object::{
-    LittleEndian as LE, pe,
+    pe,
     read::coff::{CoffFile, CoffHeader},
 };
 use winunwind_model::Arch;
@@ -19,8 +21,8 @@ use super::{
     identify::arch_of,
     limits::{Budget, blank_image},
 };
-use layout::{Class, Layout, Section};
-use relocate::Site;
+use layout::{Class, Layout};
+use link::References;
 use resolve::Resolved;
 pub(super) use resolve::{is_typed_function, names_a_place};
 use winunwind_judge::process::Image;
@@ -39,27 +41,20 @@ pub(super) fn load<Header: CoffHeader>(name: &str, data: &[u8]) -> Result<Module
     let file = CoffFile::<_, Header>::parse(data)?;
     let mut budget = Budget::for_file(data);
 
-    let mut layout = Layout::of_code(&file, data, &mut budget)?;
+    let mut layout = Layout::of_code(&file, data, arch, &mut budget)?;
     let resolved = Resolved::new(&file, arch, &mut layout, &mut budget)?;
     let table_start = layout.reserve(layout.size_of(Class::Table), 4);
     let mut bytes = blank_image(layout.end().next_multiple_of(0x1000))?;
     layout.fill(arch, &mut bytes);
     resolved.fill_import_slots(arch, &mut bytes);
 
-    let mut pointers = Vec::new();
+    let mut references = References::default();
     for section in layout.sections() {
         let relocations = section.header.coff_relocations(data)?;
-        budget.spend(size_of_val(relocations))?;
-        relocate_section(
-            arch,
-            section,
-            relocations,
-            &resolved,
-            &mut bytes,
-            &mut pointers,
-        )?;
+        references.link(arch, section, relocations, &resolved, &mut bytes)?;
     }
-    pointers.sort_unstable();
+    references.pointers.sort_unstable();
+    let (entry_thunks, exit_thunks) = hybrid_thunks(&file, data, &resolved);
     let (table, table_faults) = build_table(arch, &layout, table_start, &mut bytes);
 
     let image = Image {
@@ -76,48 +71,48 @@ pub(super) fn load<Header: CoffHeader>(name: &str, data: &[u8]) -> Result<Module
     }
     module.symbols = Symbols::new(resolved.names);
     module.find_entry_points(&resolved.public);
+    let routines = labels::routines(&module);
+    module.entry_points = module.code_among([&module.entry_points[..], &routines].concat());
+    // A relocation may as well name a case of a switch or a table, so only known functions count.
+    let mut named = module.code_among(references.named);
+    named.retain(|rva| module.entry_points.binary_search(rva).is_ok());
+    module.address_taken = module.code_among([&named[..], &entry_thunks, &exit_thunks].concat());
+    module.set_entry_thunks(entry_thunks);
     module.imports = resolved.imports;
     module.externals = resolved.externals;
-    module.pointers = pointers;
+    for (stand_in, target) in references.stand_ins {
+        let name = module.externals.get(&target).cloned();
+        let name = name.or_else(|| Some(module.symbols.at(target)?.name.clone()));
+        (module.externals).insert(stand_in, name.unwrap_or_else(|| format!("{target:#x}")));
+    }
+    module.pointers = references.pointers;
     module.table_faults = table_faults;
     Ok(module)
 }
 
-/// Applies `relocations`, and adds the slots that get a whole address to `pointers`.
-fn relocate_section(
-    arch: Arch,
-    section: &Section<'_>,
-    relocations: &[pe::ImageRelocation],
+/// The entry thunks and the exit thunks that an ARM64EC object lists. Each row holds the indices of
+/// a function's symbol and of its thunk's, and the thunk's kind.
+fn hybrid_thunks<'data, Header: CoffHeader>(
+    file: &CoffFile<'data, &'data [u8], Header>,
+    data: &[u8],
     resolved: &Resolved,
-    image: &mut [u8],
-    pointers: &mut Vec<u32>,
-) -> Result<(), Reason> {
-    let Range { start, end } = section.range;
-    let first_address = section.header.virtual_address.get(LE);
-    for relocation in relocations {
-        let offset = (relocation.virtual_address.get(LE)).wrapping_sub(first_address);
-        let kind = relocation.typ.get(LE);
-        let fault = |what: &str| {
-            let name = &section.name;
-            Reason::damaged(format_args!(
-                "the relocation of type {:#x} at {name}+{offset:#x} {what}",
-                kind.0
-            ))
+) -> (Vec<u32>, Vec<u32>) {
+    const ENTRY_THUNK: u32 = 1;
+    let (mut entry_thunks, mut exit_thunks) = (Vec::new(), Vec::new());
+    let lists = (file.coff_section_table().iter()).filter(|header| header.name == *b".hybmp$x");
+    let lists = lists.filter_map(|header| header.coff_data(data).ok());
+    for row in lists
+        .flat_map(|list| list.chunks_exact(12))
+        .take(data.len())
+    {
+        let thunk = fields::word(row, 4).and_then(|index| resolved.target(index));
+        let thunks = match fields::word(row, 8) {
+            Some(ENTRY_THUNK) => &mut entry_thunks,
+            _ => &mut exit_thunks,
         };
-        let target = resolved.target(relocation.symbol_table_index.get(LE));
-        let site = Site {
-            section: &mut image[start as usize..end as usize],
-            offset,
-            rva: start.wrapping_add(offset),
-            base: default_base(arch),
-            target: target.ok_or_else(|| fault("names no symbol"))?,
-        };
-        site.apply(arch, kind).map_err(fault)?;
-        if relocate::is_pointer(arch, kind) {
-            pointers.push(start + offset);
-        }
+        thunks.extend(thunk.map(|thunk| thunk.rva as u32));
     }
-    Ok(())
+    (entry_thunks, exit_thunks)
 }
 
 /// Gathers the entries of every `.pdata` section at `start` and sorts them, as a linker does.

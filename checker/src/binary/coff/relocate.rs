@@ -7,11 +7,24 @@ use super::resolve::Target;
 use crate::binary::fields;
 
 /// What is wrong with a relocation, as the end of a sentence.
-type Outcome = Result<(), &'static str>;
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(super) enum Fault {
+    #[error("lies outside its section")]
+    Outside,
+    #[error("is of no type that linkers know")]
+    UnknownType,
+    #[error("names no symbol")]
+    NoSymbol,
+    #[error("cannot reach its target")]
+    TooFar,
+}
 
-const OUTSIDE: &str = "lies outside its section";
-const UNKNOWN: &str = "is of no type that linkers know";
-const TOO_FAR: &str = "cannot reach its target";
+type Outcome = Result<(), Fault>;
+
+/// Follows a relocation that needs a displacement, and holds that in place of a symbol.
+const IMAGE_REL_ARM_PAIR: RelocationType = RelocationType(0x16);
+
+const ADR_IMMEDIATE: u32 = 0x60FF_FFE0;
 
 /// A field to relocate.
 pub(super) struct Site<'a> {
@@ -31,7 +44,106 @@ pub(super) fn is_pointer(arch: Arch, kind: RelocationType) -> bool {
     }
 }
 
+/// Whether the field reaches so little way that a linker may have to add a thunk for it.
+pub(super) fn has_short_reach(arch: Arch, kind: RelocationType) -> bool {
+    match arch {
+        Arch::X64 => false,
+        Arch::Arm64 => matches!(
+            kind,
+            pe::IMAGE_REL_ARM64_BRANCH14 | pe::IMAGE_REL_ARM64_BRANCH19 | pe::IMAGE_REL_ARM64_REL21
+        ),
+        Arch::Arm => kind == pe::IMAGE_REL_THUMB_BRANCH20,
+    }
+}
+
+/// Whether the relocation changes nothing that code depends on. Those of debuggers and of .NET's
+/// metadata do not, nor do those that only mark an instruction for the linker.
+pub(super) fn is_inert(arch: Arch, kind: RelocationType) -> bool {
+    match arch {
+        Arch::X64 => {
+            kind == pe::IMAGE_REL_AMD64_ABSOLUTE
+                || kind == pe::IMAGE_REL_AMD64_SECTION
+                || (pe::IMAGE_REL_AMD64_SECREL7..=pe::IMAGE_REL_AMD64_INDIR_CALL).contains(&kind)
+                || (pe::IMAGE_REL_AMD64_INDIR_BR_SWITCHTABLE_FIRST
+                    ..=pe::IMAGE_REL_AMD64_INDIR_BR_SWITCHTABLE_LAST)
+                    .contains(&kind)
+        }
+        Arch::Arm64 => matches!(
+            kind,
+            pe::IMAGE_REL_ARM64_ABSOLUTE | pe::IMAGE_REL_ARM64_SECTION | pe::IMAGE_REL_ARM64_TOKEN
+        ),
+        // No Windows image has the global pointer that the GPREL types count from.
+        Arch::Arm => matches!(
+            kind,
+            pe::IMAGE_REL_ARM_ABSOLUTE
+                | pe::IMAGE_REL_ARM_SECTION
+                | pe::IMAGE_REL_ARM_TOKEN
+                | pe::IMAGE_REL_ARM_GPREL12
+                | pe::IMAGE_REL_ARM_GPREL7
+                | IMAGE_REL_ARM_PAIR
+        ),
+    }
+}
+
 impl Site<'_> {
+    /// The RVA that the field will name, unless it is a branch's or holds only part of an address.
+    /// `in_code` says that the field lies in a code section.
+    pub fn named_rva(&self, arch: Arch, kind: RelocationType, in_code: bool) -> Option<u32> {
+        let word = self.word().ok()?;
+        let addend = match (arch, kind) {
+            (Arch::X64, pe::IMAGE_REL_AMD64_REL32) if in_code && self.follows_branch_opcode() => {
+                return None;
+            }
+            (
+                Arch::X64,
+                pe::IMAGE_REL_AMD64_ADDR64
+                | pe::IMAGE_REL_AMD64_ADDR32
+                | pe::IMAGE_REL_AMD64_ADDR32NB
+                | pe::IMAGE_REL_AMD64_REL32,
+            )
+            | (
+                Arch::Arm64,
+                pe::IMAGE_REL_ARM64_ADDR64
+                | pe::IMAGE_REL_ARM64_ADDR32
+                | pe::IMAGE_REL_ARM64_ADDR32NB
+                | pe::IMAGE_REL_ARM64_REL32,
+            )
+            | (
+                Arch::Arm,
+                pe::IMAGE_REL_ARM_ADDR32 | pe::IMAGE_REL_ARM_ADDR32NB | pe::IMAGE_REL_ARM_REL32,
+            ) => word,
+            (Arch::Arm64, pe::IMAGE_REL_ARM64_PAGEBASE_REL21 | pe::IMAGE_REL_ARM64_REL21) => {
+                adr_addend(word) as u32
+            }
+            (Arch::Arm, pe::IMAGE_REL_THUMB_MOV32) => {
+                fields::thumb_constant(self.section, self.offset)?
+            }
+            _ => return None,
+        };
+        Some((self.target.rva as u32).wrapping_add(addend))
+    }
+
+    /// No ModRM byte of a RIP-relative operand looks like the opcode of a call or a jump.
+    fn follows_branch_opcode(&self) -> bool {
+        matches!(
+            self.section[..self.offset as usize],
+            [.., 0xE8 | 0xE9] | [.., 0x0F, 0x80..=0x8F]
+        )
+    }
+
+    /// Makes a field [of short reach](has_short_reach) name `rva`, whatever its addend.
+    pub fn redirect(mut self, arch: Arch, kind: RelocationType, rva: u32) -> Outcome {
+        let addend_bits = match (arch, kind) {
+            (Arch::Arm64, pe::IMAGE_REL_ARM64_BRANCH14) => 0x7_FFE0,
+            (Arch::Arm64, pe::IMAGE_REL_ARM64_BRANCH19) => 0xFF_FFE0,
+            (Arch::Arm64, _) => ADR_IMMEDIATE,
+            _ => 0,
+        };
+        fields::change_word(self.section, self.offset, |old| old & !addend_bits);
+        self.target.rva = rva.into();
+        self.apply(arch, kind)
+    }
+
     pub fn apply(self, arch: Arch, kind: RelocationType) -> Outcome {
         match arch {
             Arch::X64 => self.x64(kind),
@@ -43,7 +155,6 @@ impl Site<'_> {
     fn x64(self, kind: RelocationType) -> Outcome {
         let (target, address) = (self.target, self.address());
         match kind {
-            pe::IMAGE_REL_AMD64_ABSOLUTE | pe::IMAGE_REL_AMD64_SECTION => Ok(()),
             pe::IMAGE_REL_AMD64_ADDR64 => self.add64(address),
             pe::IMAGE_REL_AMD64_ADDR32 => self.add32(address),
             pe::IMAGE_REL_AMD64_ADDR32NB => self.add32(target.rva),
@@ -54,7 +165,7 @@ impl Site<'_> {
                 let distance = self.distance(4 + u64::from(after));
                 self.add32(distance as u64)
             }
-            _ => Err(UNKNOWN),
+            _ => Err(Fault::UnknownType),
         }
     }
 
@@ -62,7 +173,6 @@ impl Site<'_> {
         let (target, address) = (self.target, self.address());
         let in_section = u64::from(target.section_offset);
         match kind {
-            pe::IMAGE_REL_ARM64_ABSOLUTE | pe::IMAGE_REL_ARM64_SECTION => Ok(()),
             pe::IMAGE_REL_ARM64_ADDR64 => self.add64(address),
             pe::IMAGE_REL_ARM64_ADDR32 => self.add32(address),
             pe::IMAGE_REL_ARM64_ADDR32NB => self.add32(target.rva),
@@ -78,7 +188,7 @@ impl Site<'_> {
             pe::IMAGE_REL_ARM64_SECREL_HIGH12A => self.arm64_immediate(in_section >> 12, 0),
             pe::IMAGE_REL_ARM64_PAGEOFFSET_12L => self.arm64_access(target.rva),
             pe::IMAGE_REL_ARM64_SECREL_LOW12L => self.arm64_access(in_section),
-            _ => Err(UNKNOWN),
+            _ => Err(Fault::UnknownType),
         }
     }
 
@@ -86,17 +196,29 @@ impl Site<'_> {
         self.target.rva |= u64::from(self.target.is_code);
         let (target, address) = (self.target, self.address());
         match kind {
-            pe::IMAGE_REL_ARM_ABSOLUTE | pe::IMAGE_REL_ARM_SECTION => Ok(()),
             pe::IMAGE_REL_ARM_ADDR32 => self.add32(address),
             pe::IMAGE_REL_ARM_ADDR32NB => self.add32(target.rva),
             pe::IMAGE_REL_ARM_SECREL => self.add32(target.section_offset.into()),
             pe::IMAGE_REL_ARM_REL32 => self.add_distance32(),
             pe::IMAGE_REL_THUMB_MOV32 => {
-                fields::add_to_thumb_constant(self.section, self.offset, address).ok_or(OUTSIDE)
+                fields::add_to_thumb_constant(self.section, self.offset, address)
+                    .ok_or(Fault::Outside)
             }
             pe::IMAGE_REL_THUMB_BRANCH20 => self.thumb_conditional_branch(),
-            pe::IMAGE_REL_THUMB_BRANCH24 | pe::IMAGE_REL_THUMB_BLX23 => self.thumb_branch(),
-            _ => Err(UNKNOWN),
+            // The two instructions of 11 bits each are how older manuals describe `bl`.
+            pe::IMAGE_REL_THUMB_BRANCH24
+            | pe::IMAGE_REL_THUMB_BLX23
+            | pe::IMAGE_REL_ARM_BRANCH11
+            | pe::IMAGE_REL_ARM_BLX11 => self.thumb_branch(),
+            pe::IMAGE_REL_ARM_MOV32 => {
+                fields::add_to_arm_constant(self.section, self.offset, address)
+                    .ok_or(Fault::Outside)
+            }
+            pe::IMAGE_REL_ARM_BRANCH24 | pe::IMAGE_REL_ARM_BLX24 => {
+                let words = fit(self.distance(8) >> 2, 24)?;
+                self.set(0xFF_FFFF, words)
+            }
+            _ => Err(Fault::UnknownType),
         }
     }
 
@@ -109,22 +231,22 @@ impl Site<'_> {
         self.target.rva.wrapping_sub(u64::from(self.rva) + ahead) as i64
     }
 
-    fn word(&self) -> Result<u32, &'static str> {
-        fields::word(self.section, self.offset).ok_or(OUTSIDE)
+    fn word(&self) -> Result<u32, Fault> {
+        fields::word(self.section, self.offset).ok_or(Fault::Outside)
     }
 
     /// Replaces the bits of `mask` with those of `bits`.
     fn set(self, mask: u32, bits: u32) -> Outcome {
         fields::change_word(self.section, self.offset, |old| old & !mask | bits & mask)
-            .ok_or(OUTSIDE)
+            .ok_or(Fault::Outside)
     }
 
     fn add32(self, amount: u64) -> Outcome {
-        fields::add_to_word(self.section, self.offset, amount).ok_or(OUTSIDE)
+        fields::add_to_word(self.section, self.offset, amount).ok_or(Fault::Outside)
     }
 
     fn add64(self, amount: u64) -> Outcome {
-        fields::add_to_double_word(self.section, self.offset, amount).ok_or(OUTSIDE)
+        fields::add_to_double_word(self.section, self.offset, amount).ok_or(Fault::Outside)
     }
 
     fn add_distance32(self) -> Outcome {
@@ -140,11 +262,13 @@ impl Site<'_> {
 
     /// `adr`, or with a `shift` of 12 `adrp`, whose addend is still in bytes.
     fn arm64_adr(self, shift: u32) -> Outcome {
-        let word = self.word()?;
-        let addend = sign_extend(word >> 29 & 3 | (word >> 5) << 2, 21);
+        let addend = adr_addend(self.word()?);
         let target = (self.target.rva as i64).wrapping_add(addend);
         let units = fit((target >> shift) - (i64::from(self.rva) >> shift), 21)?;
-        self.set(0x60FF_FFE0, (units & 3) << 29 | (units >> 2 & 0x7FFFF) << 5)
+        self.set(
+            ADR_IMMEDIATE,
+            (units & 3) << 29 | (units >> 2 & 0x7FFFF) << 5,
+        )
     }
 
     /// Adds the low twelve bits of `value` to an immediate that counts units of `1 << scale`.
@@ -181,13 +305,17 @@ impl Site<'_> {
     }
 }
 
+fn adr_addend(word: u32) -> i64 {
+    sign_extend(word >> 29 & 3 | (word >> 5) << 2, 21)
+}
+
 fn sign_extend(value: u32, width: u32) -> i64 {
     i64::from((value << (32 - width)) as i32 >> (32 - width))
 }
 
 /// `value` as a signed field of `width` bits.
-fn fit(value: i64, width: u32) -> Result<u32, &'static str> {
+fn fit(value: i64, width: u32) -> Result<u32, Fault> {
     (sign_extend(value as u32, width) == value)
         .then_some(value as u32)
-        .ok_or(TOO_FAR)
+        .ok_or(Fault::TooFar)
 }

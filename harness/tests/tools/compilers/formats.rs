@@ -111,8 +111,11 @@ fn each_part_of_a_hybrid_image_has_its_own_table() {
         shop.write("part.s", &text);
         shop.assemble(triple, "part.s", &format!("{name}.obj"));
     }
-    shop.write("config.s", ".section .rdata,\"dr\"\n.p2align 3\n.globl _load_config_used\n_load_config_used: .word 0x140\n.fill 0x13c, 1, 0\n");
-    shop.assemble(triple(Arch::Arm64), "config.s", "native-config.obj");
+    shop.assemble(
+        triple(Arch::Arm64),
+        &source("native.s"),
+        "native-config.obj",
+    );
 
     let (ec, native, x64) = ((Arch::Arm64, 0xc), (Arch::Arm64, 0x1c), (Arch::X64, 0x1));
     for (machine, objects, wanted) in [

@@ -2,6 +2,7 @@
 
 mod crossing;
 mod formats;
+mod loading;
 mod output;
 mod pairs;
 mod verdicts;

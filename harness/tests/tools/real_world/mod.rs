@@ -7,6 +7,7 @@ use std::{
     process::Command,
 };
 
+use winunwind_checker::binary::load_bytes;
 use winunwind_model::Severity;
 use winunwind_reports::{Finding, Report, Row};
 
@@ -205,4 +206,18 @@ fn shipped_code_is_covered_and_every_error_is_known() {
     every_error_is_labelled(&checked.report, &labels);
     the_figures_hold(&checked.report, &labels);
     each_saved_case_shows_its_error(&checked.report);
+}
+
+#[test]
+fn each_dll_of_pyav_loads() {
+    let folders = ["x64", "arm64"].map(|arch| folder().join("pyav").join(arch));
+    let files = folders.iter().flat_map(|it| it.read_dir().unwrap());
+    let files: Vec<PathBuf> = files.map(|file| file.unwrap().path()).collect();
+    assert_eq!(files.len(), 54);
+    for path in files {
+        for module in load_bytes(&path, &std::fs::read(&path).unwrap()) {
+            let module = module.unwrap();
+            assert!(!module.imports.is_empty(), "{}", module.name);
+        }
+    }
 }

@@ -14,7 +14,20 @@ __chpe_metadata:
     .word 2
     .rva __hybrid_code_map
     .word __hybrid_code_map_count
-    .fill 0x34, 1, 0
+    .rva __x64_code_ranges_to_entry_points
+    .rva __arm64x_redirection_metadata
+    .word 0
+    .rva __os_arm64x_dispatch_ret
+    .fill 0x14, 1, 0
+    .word __x64_code_ranges_to_entry_points_count
+    .word __arm64x_redirection_metadata_count
+    .fill 8, 1, 0
     .rva __arm64x_extra_rfe_table
     .word __arm64x_extra_rfe_table_size
     .fill 0x18, 1, 0
+
+    .data
+    .p2align 3
+    .globl __os_arm64x_dispatch_ret
+__os_arm64x_dispatch_ret:
+    .xword 0
