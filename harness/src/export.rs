@@ -7,6 +7,7 @@ use std::{
     time::Instant,
 };
 
+use winunwind_judge::unwinders::builtin::meets_version_3;
 use winunwind_judge::{Candidate, process::pe, vector};
 use winunwind_model::{Arch, RegisterSet, Severity, Subject, vector::header};
 use winunwind_reports::Counts;
@@ -20,9 +21,12 @@ use crate::{
     progress::Progress,
     replay::judge_subject,
     run,
-    sweep::source::{self, Amount, Selection},
+    sweep::source::{self, Amount, Selection, Source},
     trace::Trace,
 };
+
+/// What the names of the families and spaces of x64 version 3 have in common.
+pub(crate) const VERSION_3: &str = "version-3";
 
 /// What an export holds, and what it does not.
 #[derive(Debug, Default)]
@@ -36,15 +40,22 @@ pub(crate) struct Exporter<W> {
     out: W,
     /// Where each image is also written as a PE file.
     pe_folder: Option<PathBuf>,
+    /// A reader that was written for versions 1 and 2 would fail on version 3, and on r16 to r31.
+    with_version_3: bool,
     machines: Machines,
     summary: Summary,
 }
 
 impl<W: Write> Exporter<W> {
-    pub(crate) fn new(out: W, pe_folder: Option<PathBuf>) -> Result<Self, String> {
+    pub(crate) fn new(
+        out: W,
+        pe_folder: Option<PathBuf>,
+        with_version_3: bool,
+    ) -> Result<Self, String> {
         let mut exporter = Self {
             out,
             pe_folder,
+            with_version_3,
             machines: Machines::default(),
             summary: Summary::default(),
         };
@@ -59,7 +70,8 @@ impl<W: Write> Exporter<W> {
 
     /// Adds the very functions that a sweep of `selection` would run.
     pub(crate) fn add_generated(&mut self, selection: &Selection) -> Result<(), String> {
-        let (sources, started) = (selection.sources()?, Instant::now());
+        let is_wanted = |it: &Source| self.with_version_3 || !it.name().contains(VERSION_3);
+        let (sources, started) = (selection.sources_among(is_wanted)?, Instant::now());
         let progress = match selection.amount {
             Amount::Time(time) => Progress::timed(time, "functions"),
             _ => Progress::counting(sources.iter().map(|it| it.count).sum(), "functions"),
@@ -137,6 +149,12 @@ impl<W: Write> Exporter<W> {
     }
 
     fn add_trace(&mut self, name: &str, subject: &Subject, trace: &Trace) -> Result<(), String> {
+        if !self.with_version_3 && meets_version_3(trace) {
+            self.summary
+                .left_out
+                .add("x64 version 3, without --x64-version-3", 1);
+            return Ok(());
+        }
         if interrupt::requested() {
             return Err("interrupted".to_owned());
         }

@@ -16,6 +16,8 @@ const UNWOUND_TO_CALL: u32 = 0x2000_0000;
 /// Room for the largest frame, with a floating-point block above it.
 const FRAME_ROOM: u64 = 0x600;
 const FP_BLOCK_OFFSET: u64 = 0x200;
+/// x13, x14, x18, x23, x24, x28, and v16 to v31.
+const NOT_IN_EC_CONTEXT: RegisterSet = RegisterSet::from_masks(0x1184_6000, 0, 0xFFFF_0000);
 
 /// The state in which a function that takes an interrupt starts.
 pub struct Entered {
@@ -23,6 +25,8 @@ pub struct Entered {
     pub live: Registers,
     /// The registers that the frame holds, and that are junk in `live`.
     pub held: RegisterSet,
+    /// The registers that the frame has no place for, and that unwinding it makes 0.
+    pub lost: RegisterSet,
     /// What the frame says of the pc in it.
     pub pc_kind: PcKind,
 }
@@ -65,6 +69,10 @@ pub fn enter(
     Entered {
         live,
         held: frame.held,
+        lost: match kind {
+            FrameKind::EcContext => NOT_IN_EC_CONTEXT,
+            _ => RegisterSet::EMPTY,
+        },
         pc_kind,
     }
 }
@@ -77,6 +85,7 @@ fn in_link_register(
     let mut entered = Entered {
         live: interrupted.clone(),
         held: RegisterSet::EMPTY,
+        lost: RegisterSet::EMPTY,
         pc_kind: PcKind::Interrupted,
     };
     if let Some(lr) = arch.link_register() {

@@ -15,7 +15,7 @@ use crate::{
     Facts, Memory, PcKind, Refusal,
     memory::StackRead,
     trace::{Expected, Trace},
-    unwinders::{ActiveHandler, Walker},
+    unwinders::{ActiveHandler, Walker, builtin::meets_version_3},
 };
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -58,11 +58,16 @@ impl<'a> Judge<'a> {
     /// Compares only those of `registers` that the unwinder says it restores.
     pub fn new(trace: &'a Trace, walker: &'a mut dyn Walker, registers: RegisterSet) -> Self {
         let arch = trace.process.arch;
-        let restored = walker.restores(arch);
+        let mut restored = walker.restores(arch);
+        if !walker.reads_version_3() {
+            restored -= arch.extended_registers();
+        }
         let prepared = if restored.is_empty() {
             Err(Refusal::Unsupported(format!("the {arch} architecture")))
         } else if (registers & restored).is_empty() {
             Err(Refusal::Unsupported(format!("those registers on {arch}")))
+        } else if !walker.reads_version_3() && meets_version_3(trace) {
+            Err(Refusal::Unsupported("x64 version 3".to_owned()))
         } else {
             walker.prepare(trace)
         };

@@ -20,7 +20,8 @@ pub enum Error {
         /// The start of the record.
         rva: u32,
     },
-    /// A record has a version that this crate does not read, such as x64's version 3.
+    /// A record has a version that no format defines, or that the decoder which was asked does not
+    /// read: x64's version 3 has [a decoder of its own](crate::x64::v3::Record).
     UnsupportedVersion {
         /// The start of the record.
         rva: u32,
@@ -108,6 +109,24 @@ pub enum Error {
         /// That architecture, as the machine in a PE header.
         machine: u16,
     },
+    /// x64: the payload of a version 3 record does not fit its header.
+    InvalidPayload {
+        /// The start of the record.
+        rva: u32,
+        /// What is wrong with it.
+        fault: crate::x64::v3::PayloadFault,
+    },
+    /// x64: a version 3 record names a canonical frame whose layout is not published.
+    UnsupportedFrame {
+        /// The frame's type.
+        frame_type: u8,
+    },
+    /// x64: a version 3 record is chained to an older one, or an older one to it. No source says
+    /// what that means.
+    MixedChain {
+        /// The record whose parent has the other version.
+        rva: u32,
+    },
 }
 
 impl Error {
@@ -116,6 +135,14 @@ impl Error {
         matches!(
             self,
             Self::MissingTable { .. } | Self::NoModule { .. } | Self::OtherArchitecture { .. }
+        )
+    }
+
+    /// Whether the unwind data may well be right, but has a form that this crate cannot unwind.
+    pub fn is_unsupported(&self) -> bool {
+        matches!(
+            self,
+            Self::UnsupportedEntry { .. } | Self::UnsupportedFrame { .. } | Self::MixedChain { .. }
         )
     }
 }
@@ -174,6 +201,18 @@ impl fmt::Display for Error {
             Self::NoModule { address } => write!(f, "{address:#x} is in no module"),
             Self::OtherArchitecture { address, machine } => {
                 write!(f, "{address:#x} is in code for machine {machine:#06x}")
+            }
+            Self::InvalidPayload { rva, fault } => {
+                write!(f, "invalid payload in the record at RVA {rva:#x}: {fault}")
+            }
+            Self::UnsupportedFrame { frame_type } => {
+                write!(f, "unsupported canonical frame of type {frame_type}")
+            }
+            Self::MixedChain { rva } => {
+                write!(
+                    f,
+                    "unsupported chain: at RVA {rva:#x} it mixes version 3 with an older one"
+                )
             }
         }
     }

@@ -1,4 +1,4 @@
-use crate::x64::EpilogInstruction;
+use crate::x64::{EpilogInstruction, v3};
 use crate::{Arch, Register};
 
 /// An unwind code and the place it was read from.
@@ -36,6 +36,10 @@ pub trait Observer<A: Arch> {
     #[inline]
     fn code(&mut self, code: Decoded<A::Code>, action: Action) {}
 
+    /// x64: as [`code`](Self::code), for a version 3 record, whose codes have a type of their own.
+    #[inline]
+    fn version3_code(&mut self, code: Decoded<v3::Code>, action: Action) {}
+
     /// x64: the instruction at `rva` is about to be simulated, to finish a version 1 epilog.
     #[inline]
     fn instruction(&mut self, rva: u32, instruction: EpilogInstruction) {}
@@ -51,6 +55,11 @@ impl<A: Arch, P: Observer<A>, Q: Observer<A>> Observer<A> for (P, Q) {
     fn code(&mut self, code: Decoded<A::Code>, action: Action) {
         self.0.code(code, action);
         self.1.code(code, action);
+    }
+
+    fn version3_code(&mut self, code: Decoded<v3::Code>, action: Action) {
+        self.0.version3_code(code, action);
+        self.1.version3_code(code, action);
     }
 
     fn instruction(&mut self, rva: u32, instruction: EpilogInstruction) {

@@ -23,7 +23,7 @@ pub enum Register {
     Pc,
     /// The stack pointer.
     Sp,
-    /// An integer register by its number in instructions: rax to r15, x0 to x30, r0 to r15.
+    /// An integer register by its number in instructions: rax to r31, x0 to x30, r0 to r15.
     General(u8),
     /// xmm0 to xmm15, v0 to v31, or ARM's d0 to d31.
     Vector(u8),

@@ -121,7 +121,7 @@ impl<T: Tables> Unwinder<T> {
         accept: impl FnOnce(&Context<T>, &Step) -> Result<(), Error>,
     ) -> Result<Step, Error> {
         let old_scalars = context.scalars();
-        let mut old_vectors = None;
+        let (mut old_vectors, mut old_extended) = (None, None);
         let mut machine = Machine {
             context,
             memory,
@@ -129,6 +129,7 @@ impl<T: Tables> Unwinder<T> {
             options: &self.options,
             restored: RegisterSet::default(),
             old_vectors: &mut old_vectors,
+            old_extended: &mut old_extended,
         };
         let result = T::Arch::step(&self.tables, &mut machine)
             .and_then(|step| accept(context, &step).map(|()| step));
@@ -136,6 +137,9 @@ impl<T: Tables> Unwinder<T> {
             context.restore_scalars(old_scalars);
             if let Some(vectors) = &old_vectors {
                 *context.vectors() = *vectors;
+            }
+            if let Some(extended) = &old_extended {
+                context.restore_extended(extended);
             }
         }
         result

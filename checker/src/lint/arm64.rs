@@ -2,7 +2,7 @@
 
 use winunwind::{
     Arm64, Entry,
-    arm64::{Bank, Code, Packed, Save},
+    arm64::{Bank, Code, Packed, Record, Save},
     xdata::UnwindData,
 };
 
@@ -16,6 +16,8 @@ pub(super) fn check(linter: &mut Linter<'_>, entry: Entry) {
     match linter.decoded(UnwindData::new(entry.unwind_data)) {
         Some(UnwindData::Record(rva)) => {
             xdata::check_record::<Arm64>(linter, rva, INSTRUCTION_SIZE, check_codes);
+            let record = Record::parse(&linter.image, rva).ok();
+            xdata::check_difference(linter, record.and_then(|it| it.windows_differs()));
         }
         Some(UnwindData::Packed(word)) => check_packed(linter, Packed::new(word)),
         _ => {}

@@ -10,6 +10,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 mod x64;
+mod x64_version3;
 mod xdata;
 
 use std::fmt::Display;
@@ -70,10 +71,8 @@ impl Linter<'_> {
             Err(error) => error,
         };
         let rule = match error {
-            Error::UnsupportedVersion { version: 3, .. } if self.module.arch == Arch::X64 => {
-                Rule::Unsupported
-            }
-            Error::UnsupportedEntry { .. } => Rule::Unsupported,
+            _ if error.is_unsupported() => Rule::Unsupported,
+            Error::InvalidPayload { .. } => Rule::Payload,
             Error::UnsupportedVersion { .. } => Rule::Version,
             Error::InvalidPacked { .. } => Rule::PackedWord,
             Error::InvalidCode { .. } | Error::TruncatedCode { .. } => Rule::InvalidCode,

@@ -78,7 +78,7 @@ fn broken() -> Vec<(Rule, &'static str, Module)> {
         (CutOff, "outside the image", module(Arm64, &[0x1000, 0x9000], &[])),
         (Version, "0", x64("00 00 00 00")),
         (Version, "1", xdata(Arm64, &[0x0804_0010], "E4")),
-        (Unsupported, "version 3", x64("03 00 00 00")),
+        (Version, "4", x64("04 00 00 00")),
         (Unsupported, "flag 3", packed(Arm64, 0x43)),
         (InvalidCode, "opcode 11", x64("01 01 01 00  01 0B")),
         (InvalidCode, "no operand", x64("01 07 01 00  07 01")),
@@ -125,6 +125,9 @@ fn broken() -> Vec<(Rule, &'static str, Module)> {
         (WindowsDiffers, "large locals", packed(Arm64, 0x8000_0101)),
         (WindowsDiffers, "folded over d8", packed(Arm, 0xFF18_0101)),
         (WindowsDiffers, "lr, then a branch", packed(Arm, 0x0090_2101)),
+        (WindowsDiffers, "a scope with no end", xdata(Arm64, &[0x0840_0003, 0x00C0_0001], "01 E4 E3 01")),
+        (WindowsDiffers, "E=1 with no end", xdata(Arm64, &[0x08E0_0003], "01 E4 E3 01")),
+        (WindowsDiffers, "save_next after d8 and d9", xdata(Arm64, &[0x0800_0010], "E6 DA 03 E4")),
         (ReservedBits, "flags", x64("41 00 00 00")),
         (ReservedBits, "info", x64("01 07 03 00  07 21 00 00 08 00")),
         (ReservedBits, "epilog info", x64("02 00 02 00  02 36 00 06")),
@@ -142,6 +145,48 @@ fn broken() -> Vec<(Rule, &'static str, Module)> {
     ]
 }
 
+/// The parent of a chained version 3 record of eight bytes.
+const PARENT_3: &str = "00 10 00 00 40 10 00 00 14 20 00 00";
+
+#[rustfmt::skip]
+fn broken_version_3() -> Vec<(Rule, &'static str, Module)> {
+    vec![
+        (Payload, "no room for an offset", x64("03 01 00 01")),
+        (Payload, "nothing to inherit", x64("03 00 02 20  00 08 00 00")),
+        (Unsupported, "canonical frame 2", x64("03 00 02 01  00 03 02 00")),
+        (Unsupported, "a version 1 parent", x64(&format!("23 00 00 00 {PARENT} 01 00 00 00"))),
+        (Unsupported, "a version 1 child", x64(&format!("21 00 00 00 {PARENT} 03 00 00 00"))),
+        (InvalidCode, "0B", x64("03 01 01 01  00 0B")),
+        (InvalidCode, "r31 and the next", x64("03 01 01 01  00 FF")),
+        (InvalidCode, "an index past the pool", x64("03 00 04 20  08 08 00 09 00 01 00 1C")),
+        (ReservedBits, "flag 16", x64("83 00 00 00")),
+        (ReservedBits, "an epilog's flag 4", x64("03 00 04 20  0C 08 00 00 00 01 00 1C")),
+        (ChainFlags, "with a handler", x64(&format!("2B 00 00 00 {PARENT} 03 00 00 00"))),
+        (ChainLength, "a cycle", x64("23 00 00 00  00 10 00 00 40 10 00 00 00 20 00 00")),
+        (PrologSize, "past the entry", x64("43 00 01 00  01 00")),
+        (PrologSize, "a code at its end", x64("03 01 01 01  01 1C")),
+        (CodeOrder, "ascending", x64("03 05 02 02  00 01 38 1C")),
+        (CodeOrder, "after a machine frame", x64("03 01 03 02  00 00 03 00 1C 00")),
+        (CodeOrder, "a fragment's machine frame", x64(&format!("23 00 02 01  00 03 00 00 {PARENT_3} 03 00 00 00"))),
+        (CodeOrder, "an epilog descends", x64("03 00 05 20  10 08 00 00 00 05 04 00 38 1C")),
+        (FrameRegister, "rsp", x64("03 03 02 01  00 00 04 00")),
+        (FrameRegister, "set twice", x64("03 06 03 02  03 00 00 05 00 03")),
+        (Alignment, "allocation", x64("03 07 03 01  00 01 04 00 08 00")),
+        (UselessCode, "push2 rbx, rsp", x64("03 06 01 01  00 1F")),
+        (UselessCode, "push2 rbx, rbx", x64("03 06 02 01  00 E0 18 00")),
+        (EarlySave, "before an allocation", x64("03 09 03 02  05 00 38 1E 01 00")),
+        (EarlySave, "before SET_FPREG", x64("03 08 04 02  05 00 00 05 1E 01 00 00")),
+        (EarlySave, "reloaded after a release", x64("03 00 06 20  10 08 00 00 00 09 00 04 38 1E 01 00")),
+        (EpilogRange, "before the entry", x64("03 00 04 20  08 BF FF 00 00 01 00 1C")),
+        (EpilogRange, "past the end", x64("03 00 04 20  08 3F 00 00 00 01 00 1C")),
+        (EpilogRange, "a code past the last instruction", x64("03 00 04 20  08 08 00 00 00 01 02 1C")),
+        (EpilogList, "up and then down", x64("03 00 06 40  08 10 00 00 00 01 00  00 F8 FF 1C 00")),
+        (EpilogList, "no parent to go to", x64("03 00 04 20  09 08 00 00 00 01 00 1C")),
+        (EpilogOverlap, "by a byte", x64("03 00 06 40  08 10 00 00 00 01 00  00 01 00 1C 00")),
+        (InheritedFlags, "LARGE", x64("03 00 07 40  0A 10 00 00 00 01 00 00 00  00 08 00 1C 00")),
+    ]
+}
+
 fn rules_broken_by(module: &Module) -> Vec<Rule> {
     check_table(module)
         .iter()
@@ -151,14 +196,18 @@ fn rules_broken_by(module: &Module) -> Vec<Rule> {
 
 #[test]
 fn each_fault_breaks_its_rule_and_no_other() {
-    for (rule, what, module) in broken() {
+    for (rule, what, module) in broken().into_iter().chain(broken_version_3()) {
         assert_eq!(rules_broken_by(&module), [rule], "{}: {what}", module.arch);
     }
 }
 
 #[test]
 fn each_rule_is_tested() {
-    let tested: BTreeSet<Rule> = broken().iter().map(|(rule, ..)| *rule).collect();
+    let tested: BTreeSet<Rule> = broken()
+        .into_iter()
+        .chain(broken_version_3())
+        .map(|(rule, ..)| rule)
+        .collect();
     assert_eq!(tested, Rule::ALL.iter().copied().collect());
 }
 
@@ -170,7 +219,11 @@ fn what_compilers_write_breaks_none() {
         x64(&format!("21 00 00 00 {PARENT} 01 05 02 00 05 32 01 30")),
         x64_table(&[0, 0, 0, 0x1000, 0x1040, RECORD]),
         module(X64, &[0x1000, 0x1143, RECORD], &version_2),
+        x64("03 05 06 22  01 00  10 FA FF 00 00 05 00 04  38 1C"),
         packed(Arm64, 0x4161_01ED),
+        xdata(Arm64, &[0x0800_0010], "E6 CC 03 E4"),
+        xdata(Arm64, &[0x1000_0010], "E6 E7 66 89 E4"),
+        xdata(Arm64, &[0x0840_0003, 0x0080_0001], "01 E4 C0 01"),
         xdata(
             Arm64,
             &[0x1040_003D, 0x0100_0038],

@@ -2,7 +2,7 @@
 
 use winunwind::{
     Decoded, Entry,
-    x64::{Chain, Code, Operation, REGISTER_NAMES, Record},
+    x64::{Chain, Code, Operation, REGISTER_NAMES, Record, v3},
 };
 
 use super::{Linter, Rule};
@@ -10,6 +10,9 @@ use super::{Linter, Rule};
 const RSP: u8 = 4;
 
 pub(super) fn check(linter: &mut Linter<'_>, entry: Entry) {
+    if v3::is_at(&linter.image, entry.unwind_data) {
+        return super::x64_version3::check(linter, entry);
+    }
     let Some(chain) = linter.decoded(Chain::new(linter.image, entry)) else {
         return;
     };
@@ -92,7 +95,7 @@ fn check_chain(linter: &mut Linter<'_>, mut chain: Chain<'_>) {
     }
 }
 
-fn check_parent(linter: &mut Linter<'_>, parent: Entry) {
+pub(super) fn check_parent(linter: &mut Linter<'_>, parent: Entry) {
     if !parent.unwind_data.is_multiple_of(4) {
         linter.report(
             Rule::Alignment,

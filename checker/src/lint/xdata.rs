@@ -97,7 +97,12 @@ fn check_epilog<A: XdataArch>(
 
 pub(super) fn check_difference(linter: &mut Linter<'_>, difference: Option<WindowsDifference>) {
     if let Some(difference) = difference {
-        let message = format_args!("{difference}; a full record is safe");
+        let remedy = match difference {
+            WindowsDifference::EpilogWithoutEnd => "add an `end` code",
+            WindowsDifference::SaveNextAfterFloats => "a `save_fregp` for each pair is safe",
+            _ => "a full record is safe",
+        };
+        let message = format_args!("{difference}; {remedy}");
         linter.report(Rule::WindowsDiffers, message);
     }
 }

@@ -58,6 +58,9 @@ impl<'a> Reading<'a> {
         };
         let image = Image::mapped(module.bytes());
         let outcome = match module.arch {
+            Arch::X64 if x64::v3::is_at(&image, entry.unwind_data) => {
+                reading.read_x64_version3(image, entry)
+            }
             Arch::X64 => reading.read_x64(image, entry),
             Arch::Arm64 => reading.read_arm64(image, entry),
             Arch::Arm => reading.read_arm(image, entry),
@@ -94,6 +97,30 @@ impl<'a> Reading<'a> {
                 PushMachframe { error_code } => self.claims.frame = Some(machine_frame(error_code)),
                 EpilogSize { .. } | EpilogStart { .. } => {}
                 _ => self.claims.starts_mid_frame |= code.offset == 0,
+            }
+        }
+        Ok(())
+    }
+
+    fn read_x64_version3(&mut self, image: Image<'_>, entry: Entry) -> Result<(), Error> {
+        let mut chain = x64::v3::Chain::new(image, entry)?;
+        loop {
+            let record = chain.record();
+            self.primary = chain.entry().begin;
+            self.note_record(record.rva(), record.size(), record.handler()?);
+            self.claims.has_codes |= record.codes().next().is_some();
+            if !chain.advance()? {
+                break;
+            }
+            self.claims.is_chained = true;
+        }
+        for code in chain.record().codes() {
+            match code?.code.operation {
+                x64::v3::Operation::PushCanonicalFrame(frame_type) => {
+                    self.claims.frame = Some(machine_frame(frame_type == 1));
+                }
+                // Offset 0 names the first instruction, if there is a prolog for it to be in.
+                _ => self.claims.starts_mid_frame |= chain.record().prolog_size() == 0,
             }
         }
         Ok(())

@@ -1,6 +1,7 @@
 //! x64 unwind data.
 
 mod record;
+pub mod version3;
 
 pub use record::{CHAININFO, EHANDLER, Epilogs, Op, Record, UHANDLER, runtime_function};
 

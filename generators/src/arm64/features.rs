@@ -85,6 +85,11 @@ const OWN: &[FeatureInfo] = &[
     row(CANONICAL[4], "Chained, with all the frame pushed at once"),
     row(CANONICAL[5], "Chained, with x29 above the locals"),
     row(CANONICAL[6], "Chained, with a probed frame of 4 KB or more"),
+    row(
+        "entry thunk",
+        "An ARM64EC entry thunk, judged on all of q6 to q15",
+    ),
+    row("exit thunk", "An ARM64EC exit thunk"),
 ];
 
 pub(super) const NOT_GENERATED: &[(&str, &str)] = &[

@@ -7,6 +7,7 @@ mod isa;
 mod packed;
 mod plan;
 mod prolog;
+mod thunk;
 
 use proptest::prelude::*;
 use winunwind_encoder::arm64::code;
@@ -16,6 +17,7 @@ use self::{
     frames::Kind,
     packed::{LARGEST_FRAME, Link, ONE_SUB},
     plan::FramePlan,
+    thunk::{Direction, thunks},
 };
 use crate::{
     Family, Plan,
@@ -210,5 +212,17 @@ const FAMILIES: &[Family] = &[
         4,
         "Call chains of 2 to 16 frames in up to four images",
         || stacks(functions(frames::mixed(), Mix::IN_STACK)),
+    ),
+    of(
+        "arm64::ec::entry-thunks",
+        2,
+        "ARM64EC entry thunks, which keep all of q6 to q15 for an x64 caller",
+        || thunks(Direction::Entry),
+    ),
+    of(
+        "arm64::ec::exit-thunks",
+        1,
+        "ARM64EC exit thunks, which give x64 code its home area",
+        || thunks(Direction::Exit),
     ),
 ];

@@ -5,6 +5,7 @@ use super::{
     isa::Arm64,
     packed::{self, Link, Word},
     prolog::{self, Op},
+    thunk::Thunk,
 };
 use crate::risc::{self, Frame, Isa, PAGE};
 
@@ -15,6 +16,7 @@ pub(crate) enum FramePlan {
     Scalable(u32, Vec<Op>),
     Packed(Word),
     Canonical(Canonical),
+    Thunk(Thunk),
 }
 
 /// One of the seven frames that Microsoft's specification numbers.
@@ -47,6 +49,7 @@ impl risc::FramePlan for FramePlan {
             }
             Self::Packed(word) => return packed::build(frame, *word),
             Self::Canonical(canonical) => return canonical.build(frame),
+            Self::Thunk(thunk) => return thunk.build(frame),
             Self::Scalable(vector_length, ops) => {
                 frame.vector_length = *vector_length;
                 ops

@@ -51,7 +51,7 @@ pub(super) fn apply(frame: &mut Frame, op: Op) {
 }
 
 /// An instruction that is given by its encoding, since Keystone does not know it.
-fn encoded(word: u32, text: &str) -> Step {
+pub(super) fn encoded(word: u32, text: &str) -> Step {
     Step {
         word: Some(word),
         ..Step::wide(text)

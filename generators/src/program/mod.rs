@@ -234,6 +234,12 @@ impl Program {
         mark
     }
 
+    /// A mark before the line that was added last.
+    pub fn before_last(&mut self) -> Mark {
+        let last = self.drafts[self.current.0].lines.len().saturating_sub(1);
+        self.mark_at(Place::Line(self.current, last))
+    }
+
     /// The mark of a piece's first byte.
     pub fn start(&self, piece: Piece) -> Mark {
         self.drafts[piece.0].start

@@ -65,7 +65,7 @@ impl Writer<'_> {
     }
 
     fn call(&mut self, callee: Piece) -> &mut Line {
-        if self.is_near(callee) {
+        if self.is_near(callee) && !self.frame.calls_by_register {
             return self
                 .pen
                 .branch(Branch::Call, self.pen.program.start(callee));

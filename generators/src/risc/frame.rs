@@ -122,6 +122,10 @@ pub(crate) struct Frame {
     pub packing: Option<Packing>,
     /// The interrupted context that it lies on.
     pub interrupted: Option<FrameKind>,
+    /// Volatile registers that its function keeps.
+    pub also_keeps: RegisterSet,
+    /// Its function calls through a register, even where a branch would reach.
+    pub calls_by_register: bool,
     /// The rows of the coverage matrix that the frame as a whole stands for.
     pub layouts: Vec<&'static str>,
 }
@@ -140,6 +144,8 @@ impl Frame {
             vector_length: 16,
             packing: None,
             interrupted: None,
+            also_keeps: RegisterSet::EMPTY,
+            calls_by_register: false,
             layouts: Vec::new(),
         }
     }

@@ -110,6 +110,7 @@ impl<'a> Writer<'a> {
         let function = pen.program.function(piece);
         function.contract.frame = frame.interrupted;
         function.contract.changes = duties.may_change;
+        function.contract.also_keeps = frame.also_keeps;
         let mut writer = Self {
             name: function.name.to_string(),
             pen,

@@ -42,7 +42,7 @@ const STACKED: Mix = Mix {
     ..Mix::PLAIN
 };
 
-const fn family(
+pub(super) const fn family(
     name: &'static str,
     about: &'static str,
     weight: u32,

@@ -100,10 +100,6 @@ pub(super) const FEATURES: &[FeatureInfo] = &[
 
 pub(super) const NOT_GENERATED: &[(&str, &str)] = &[
     (
-        "Version 3",
-        "It is a preview that may still change, and the unwinder reports it as unsupported",
-    ),
-    (
         "Opcodes 11 to 15, opcode 7 in version 2, and `ALLOC_LARGE` with info above 1",
         "They are not defined",
     ),
@@ -120,7 +116,7 @@ pub(super) const NOT_GENERATED: &[(&str, &str)] = &[
         "Windows and Wine disagree on it, and no producer writes it",
     ),
     (
-        "Pushes in a chained record",
+        "Pushes in a chained record of version 1 or 2",
         "Microsoft allows only saves there; an allocation stands for the codes that move rsp",
     ),
     (

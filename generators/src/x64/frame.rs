@@ -11,7 +11,7 @@ use winunwind_model::{Arch, Register};
 use super::plan::{Entry, FramePlan, Save};
 
 pub(super) const LARGEST_ALLOCATION: u32 = 0xFFFF_FFF8;
-const HOME_AREA: u32 = 32;
+pub(super) const HOME_AREA: u32 = 32;
 
 /// The place of a register that is saved by a store.
 #[derive(Clone, Copy, Debug)]

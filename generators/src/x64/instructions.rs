@@ -120,6 +120,19 @@ pub(super) fn skip_second_time(program: &mut Program, register: u8, token: u32, 
     program.emit(format!("mov {}, {token:#x}", name(register)));
 }
 
+/// Calls `__chkstk` for the number of bytes in rax. It changes r10.
+pub(super) fn call_probe(program: &mut Program) -> &mut Line {
+    // It finds the lowest address as the real one does, but there are no guard pages.
+    let helper = program.shared("__chkstk", |program, piece| {
+        program.function(piece).contract.helper = true;
+        program.emit("lea r10, [rsp + 8]");
+        program.emit("sub r10, rax");
+        program.emit("ret");
+    });
+    let target = program.start(helper);
+    relative32(program, "call {}", &[0xE8], target)
+}
+
 /// Loads the address of `target`, less `bias`.
 pub(super) fn load_address(program: &mut Program, register: u8, target: Mark, bias: u32) {
     let encode = encode32(&[REX_W | (register >> 3) << 2, 0x8D, (register & 7) << 3 | 5]);

@@ -8,14 +8,14 @@ use super::{
     entries::Kind,
     frame::Slot,
     instructions::{
-        R10, RAX, REX, RSP, is_volatile, jump, memory, name, relative32, skip_unless, with_rex,
+        R10, RAX, REX, RSP, call_probe, is_volatile, jump, memory, name, skip_unless, with_rex,
     },
     plan::{EarlyExit, Entry, FrameRegister, Obsolete},
     stack::Moment,
     writer::Writer,
 };
 
-const PAGE: u32 = 4096;
+pub(super) const PAGE: u32 = 4096;
 
 impl Writer<'_> {
     pub fn prolog(&mut self) {
@@ -149,15 +149,7 @@ impl Writer<'_> {
     /// Allocates the number of bytes in rax.
     pub fn probe_and_allocate(&mut self) {
         if self.anchor().0 != R10 {
-            // It finds the lowest address as the real one does, but there are no guard pages.
-            let helper = self.program.shared("__chkstk", |program, piece| {
-                program.function(piece).contract.helper = true;
-                program.emit("lea r10, [rsp + 8]");
-                program.emit("sub r10, rax");
-                program.emit("ret");
-            });
-            let target = self.program.start(helper);
-            relative32(self.program, "call {}", &[0xE8], target).feature("stack-probe");
+            call_probe(self.program).feature("stack-probe");
         }
         self.program.emit("sub rsp, rax");
     }

@@ -210,7 +210,7 @@ impl FramePlan {
 }
 
 /// Adds `register` to the set, and says whether it was new.
-fn claim(taken: &mut RegisterSet, register: Register) -> bool {
+pub(super) fn claim(taken: &mut RegisterSet, register: Register) -> bool {
     let free = !taken.contains(register);
     *taken |= register;
     free

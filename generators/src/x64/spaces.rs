@@ -43,7 +43,7 @@ pub(super) fn spaces() -> Vec<Space> {
     ]
 }
 
-fn not_rsp(number: u32) -> Result<u8, LeftOut> {
+pub(super) fn not_rsp(number: u32) -> Result<u8, LeftOut> {
     Some(number as u8).filter(|&it| it != RSP).ok_or(IS_RSP)
 }
 

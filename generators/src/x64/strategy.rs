@@ -19,7 +19,8 @@ use crate::{
 };
 
 /// Where an encoding, an immediate or the need for a probe changes.
-const SIZE_LIMITS: [u32; 7] = [120, 128, 4088, 0x7_FFF8, 0xF_FFF0, 0x7FFF_FFF8, 0xFFFF_FFE0];
+pub(super) const SIZE_LIMITS: [u32; 7] =
+    [120, 128, 4088, 0x7_FFF8, 0xF_FFF0, 0x7FFF_FFF8, 0xFFFF_FFE0];
 
 /// Ranges are counts or sizes, and single numbers are chances in a hundred.
 #[derive(Clone, Debug)]

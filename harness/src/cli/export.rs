@@ -9,7 +9,7 @@ use std::{
 use super::selection::SelectionFlags;
 use crate::{
     case, corpus,
-    export::{Exporter, Summary},
+    export::{Exporter, Summary, VERSION_3},
     interrupt,
     sweep::source::{Amount, Selection},
 };
@@ -34,6 +34,9 @@ pub(super) struct Arguments {
     /// Also write each image here as a PE file
     #[arg(long, value_name = "DIR")]
     pe: Option<PathBuf>,
+    /// Also export x64 records of version 3, with r16 to r31; a --family that names them does too
+    #[arg(long)]
+    x64_version_3: bool,
     #[command(flatten)]
     selection: SelectionFlags,
 }
@@ -43,6 +46,7 @@ struct Contents {
     cases: Vec<PathBuf>,
     selection: Selection,
     generates: bool,
+    with_version_3: bool,
     pe_folder: Option<PathBuf>,
 }
 
@@ -53,8 +57,10 @@ impl Arguments {
         if !has_amount {
             selection.amount = Amount::Cases(DEFAULT_CASES);
         }
+        let names_version_3 = |glob: &String| glob.to_lowercase().contains(VERSION_3);
         let contents = Contents {
             generates: has_amount || self.corpus.is_empty() || !selection.families.is_empty(),
+            with_version_3: self.x64_version_3 || selection.families.iter().any(names_version_3),
             cases: case_files(&self.corpus)?,
             selection,
             pe_folder: self.pe,
@@ -123,7 +129,11 @@ fn case_files(paths: &[PathBuf]) -> Result<Vec<PathBuf>, String> {
 
 impl Contents {
     fn write(&self, out: impl Write) -> Result<Summary, String> {
-        let mut exporter = Exporter::new(BufWriter::new(out), self.pe_folder.clone())?;
+        let mut exporter = Exporter::new(
+            BufWriter::new(out),
+            self.pe_folder.clone(),
+            self.with_version_3,
+        )?;
         for path in &self.cases {
             exporter.add_case(path, &self.selection.archs)?;
         }

@@ -28,17 +28,20 @@ static BATCHES: LazyLock<[Batch; 3]> = LazyLock::new(|| {
     Arch::ALL.map(|arch| {
         let all: RegisterSet = arch.registers() | Register::Sp | Register::Flags;
         Batch {
-            ids: all.iter().map(|register| id(arch, register)).collect(),
+            ids: all
+                .iter()
+                .filter_map(|register| id(arch, register))
+                .collect(),
             offsets: all.iter().map(field_offset).collect(),
         }
     })
 });
 
-fn id(arch: Arch, register: Register) -> i32 {
+fn id(arch: Arch, register: Register) -> Option<i32> {
     match arch {
         Arch::X64 => x64::id(register),
-        Arch::Arm64 => arm64::id(register),
-        Arch::Arm => arm::id(register),
+        Arch::Arm64 => Some(arm64::id(register)),
+        Arch::Arm => Some(arm::id(register)),
     }
 }
 
@@ -115,13 +118,15 @@ impl Cpu {
         unsafe { uc_reg_write(self.handle, id, (&raw const value).cast()) };
     }
 
-    /// The value of one register. pc has no Thumb bit.
+    /// The value of one register. pc has no Thumb bit. One that the emulator lacks reads as 0.
     pub(crate) fn get(&self, register: Register) -> u128 {
-        self.read_id(id(self.arch, register))
+        id(self.arch, register).map_or(0, |id| self.read_id(id))
     }
 
     pub(crate) fn set(&mut self, register: Register, value: u128) {
-        self.write_id(id(self.arch, register), value);
+        if let Some(id) = id(self.arch, register) {
+            self.write_id(id, value);
+        }
     }
 
     pub(super) fn write_physical(&mut self, address: u64, bytes: &[u8]) -> Result<(), uc_error> {

@@ -26,7 +26,8 @@ pub(super) fn read_descriptors(address: u64) -> Option<u64> {
     Some(descriptor >> (offset % 8 * 8))
 }
 
-pub(super) fn id(register: Register) -> i32 {
+/// `None` for the registers that APX and AVX-512 add, which Unicorn lacks.
+pub(super) fn id(register: Register) -> Option<i32> {
     use RegisterX86 as R;
     const FIRST_EIGHT: [R; 8] = [
         R::RAX,
@@ -38,13 +39,14 @@ pub(super) fn id(register: Register) -> i32 {
         R::RSI,
         R::RDI,
     ];
-    match register {
+    Some(match register {
         Register::Pc => R::RIP as i32,
         Register::Sp => R::RSP as i32,
         Register::Int(n @ 0..8) => FIRST_EIGHT[usize::from(n)] as i32,
-        Register::Int(n) => R::R8 as i32 + i32::from(n % 8),
-        Register::Double(n) | Register::Quad(n) => R::XMM0 as i32 + i32::from(n % 16),
+        Register::Int(n @ 8..16) => R::R8 as i32 + i32::from(n - 8),
+        Register::Double(n @ 0..16) | Register::Quad(n @ 0..16) => R::XMM0 as i32 + i32::from(n),
+        Register::Int(_) | Register::Double(_) | Register::Quad(_) => return None,
         Register::Flags => R::EFLAGS as i32,
         Register::FpControl | Register::FpStatus => R::MXCSR as i32,
-    }
+    })
 }

@@ -21,14 +21,14 @@ pub(super) struct Activation {
 
 impl Activation {
     pub(super) fn new(
-        arch: Arch,
+        kept: RegisterSet,
         (function, contract): (usize, Contract),
         entry: Registers,
         (caller, next): (u32, Option<u32>),
     ) -> Self {
         let mut step = Expected {
             caller,
-            compared: RegisterSet::PC_AND_SP | (arch.non_volatile() - contract.changes),
+            compared: kept,
             facts: Default::default(),
             next,
         };

@@ -19,6 +19,16 @@ pub(super) fn is_call(arch: Arch, bytes: &[u8]) -> bool {
     }
 }
 
+/// Whether it has APX's REX2 prefix, or is EVEX in the map that APX adds.
+pub(super) fn is_apx(arch: Arch, bytes: &[u8]) -> bool {
+    arch == Arch::X64
+        && match x64_opcode(bytes) {
+            [0xD5, ..] => true,
+            [0x62, payload, ..] => payload & 7 == 4,
+            _ => false,
+        }
+}
+
 /// How many instructions this one makes conditional, if it is Thumb's `it`.
 pub(super) fn it_block_length(arch: Arch, bytes: &[u8]) -> Option<usize> {
     match (arch, bytes) {

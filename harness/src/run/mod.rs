@@ -8,7 +8,7 @@ mod validity;
 
 use std::sync::Arc;
 
-use winunwind_model::{Function, Instruction, Region, RegisterSet, Role, Subject};
+use winunwind_model::{Contract, Function, Instruction, Region, RegisterSet, Role, Subject};
 
 use crate::{
     machine::{MachineError, Machines},
@@ -94,6 +94,9 @@ struct Recording<'a> {
     subject: &'a Subject,
     run: Run,
     random: Random,
+    /// The subject has an APX instruction. Only then do r16 to r31 get junk and count, so a case
+    /// without one keeps the values that its seed has always given.
+    has_apx: bool,
     /// By function and instruction.
     reach: Vec<Vec<Reach>>,
     /// By the function that a frame was entered at.
@@ -124,6 +127,8 @@ pub(crate) fn run(subject: &Subject, machines: &mut Machines) -> Result<Run, Mac
             breach: None,
         },
         random,
+        has_apx: (subject.functions.iter().flat_map(|function| &function.code))
+            .any(|instruction| decode::is_apx(subject.arch, &instruction.bytes)),
         reach: reach.collect(),
         saves: vec![validity::Saves::default(); subject.functions.len()],
     };
@@ -134,6 +139,21 @@ pub(crate) fn run(subject: &Subject, machines: &mut Machines) -> Result<Run, Mac
 }
 
 impl Recording<'_> {
+    /// The extended registers, if the subject has a use for them.
+    fn extended(&self) -> RegisterSet {
+        match self.has_apx {
+            true => self.subject.arch.extended_registers(),
+            false => RegisterSet::EMPTY,
+        }
+    }
+
+    /// The registers that a function must give back, pc and sp among them.
+    fn kept_by(&self, contract: &Contract) -> RegisterSet {
+        let arch = self.subject.arch;
+        let absent = arch.extended_registers() - self.extended();
+        (contract.kept(arch) - absent) | RegisterSet::PC_AND_SP
+    }
+
     /// The instruction that starts at `address`, which has no Thumb bit.
     fn site_at(&self, address: u64) -> Option<Site> {
         let mut functions = self.subject.functions.iter().enumerate();

@@ -64,6 +64,14 @@ impl Selection {
     }
 
     pub(crate) fn sources(&self) -> Result<Vec<Source>, String> {
+        self.sources_among(|_| true)
+    }
+
+    /// The same, as if there were no sources but those that `is_wanted` accepts.
+    pub(crate) fn sources_among(
+        &self,
+        is_wanted: impl Fn(&Source) -> bool,
+    ) -> Result<Vec<Source>, String> {
         let mut sources = Vec::new();
         for arch in Arch::ALL
             .into_iter()
@@ -87,6 +95,7 @@ impl Selection {
                 seed: self.seed,
             }));
         }
+        sources.retain(is_wanted);
         let mut sources = self.keep_named(sources)?;
         if let Amount::Cases(cases) = self.amount {
             for same_arch in sources.chunk_by_mut(|a, b| a.arch == b.arch) {

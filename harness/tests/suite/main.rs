@@ -13,4 +13,7 @@ mod release;
 mod support;
 #[path = "../support/check.rs"]
 mod support_check;
+#[path = "../support/version3.rs"]
+mod support_version3;
 mod unwinders;
+mod version3;

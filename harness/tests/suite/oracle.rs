@@ -590,3 +590,35 @@ fn an_expected_finding_must_be_there() {
         (1, vec![Kind::ExpectedFindingGone])
     );
 }
+
+#[test]
+fn an_entry_thunk_is_judged_on_all_of_q6_to_q15() {
+    // The codes restore the low half of q8, which is all that an ordinary function owes.
+    let rows = [
+        "str q8, [sp, #-16]!",
+        "mvn v8.16b, v8.16b",
+        "ldr q8, [sp], #16",
+        "ret",
+    ];
+    let case = case_of("arm64", &rows, "unwind = '04 00 20 08  de 01 e4 e3'");
+    assert_eq!(ours(&case), NONE);
+    let thunk = format!("{case}contract = {{ also_keeps = 'q6-q15' }}");
+    assert_eq!(ours(&thunk), ["wrong-registers subject+0x8 q8"]);
+}
+
+#[test]
+fn what_an_ec_context_has_no_place_for_comes_back_as_zero() {
+    let keeps_x23 = faulty(|registers, kind, memory| {
+        let x23 = registers.int[23];
+        let facts = right_step(registers, kind, memory);
+        registers.int[23] = x23;
+        facts
+    });
+    let table = "unwind = '01 00 00 08  eb e4 e3 e3'\ncontract = { frame = 'ec-context' }";
+    let case = case_of("arm64", &["brk #0 | stop = true"], table);
+    assert_eq!(ours(&case), NONE);
+    assert_eq!(
+        findings(&case, &keeps_x23),
+        ["wrong-registers subject+0x0 x23"]
+    );
+}

@@ -82,6 +82,10 @@ impl<F: FnMut(&mut Registers, PcKind, &Memory) -> Stepped> Unwinder for Faulty<F
         RegisterSet::ALL
     }
 
+    fn reads_version_3(&self) -> bool {
+        true
+    }
+
     fn step(&mut self, registers: &mut Registers, pc_kind: PcKind, memory: &Memory) -> Stepped {
         (self.0)(registers, pc_kind, memory)
     }

@@ -8,6 +8,7 @@
 mod coff;
 mod packed;
 mod reading;
+mod version3;
 mod x64;
 mod xdata;
 
@@ -17,7 +18,7 @@ use proptest::{
     strategy::{Strategy, ValueTree},
     test_runner::TestRunner,
 };
-use winunwind_generators::{Assembler, families};
+use winunwind_generators::{Assembler, Family, families};
 use winunwind_model::{Arch, Function, Role, Subject, Unwind};
 
 const SUBJECTS_PER_FAMILY: usize = 250;
@@ -37,13 +38,19 @@ struct Entry {
 /// How often each named exception applied.
 type Exceptions = BTreeMap<&'static str, usize>;
 
+fn subjects(family: &Family, count: usize) -> impl Iterator<Item = Subject> + use<> {
+    let (strategy, mut runner) = (family.strategy(), TestRunner::deterministic());
+    let mut assembler = Assembler::new();
+    (0..count).map(move |_| {
+        let plan = strategy.new_tree(&mut runner).unwrap().current();
+        plan.build(&mut assembler).unwrap()
+    })
+}
+
 fn generate(arch: Arch, subjects_per_family: usize, exceptions: &mut Exceptions) -> Vec<Entry> {
-    let (mut entries, mut assembler) = (Vec::new(), Assembler::new());
+    let mut entries = Vec::new();
     for family in families().iter().filter(|family| family.arch() == arch) {
-        let (strategy, mut runner) = (family.strategy(), TestRunner::deterministic());
-        for _ in 0..subjects_per_family {
-            let plan = strategy.new_tree(&mut runner).unwrap().current();
-            let subject = plan.build(&mut assembler).unwrap();
+        for subject in subjects(family, subjects_per_family) {
             let has_entry = |it: &&Function| it.role != Role::Decoy && it.unwind != Unwind::None;
             for function in subject.functions.iter().filter(has_entry) {
                 match expected(&subject, function) {

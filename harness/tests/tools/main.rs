@@ -6,4 +6,6 @@ mod llvm;
 mod real_world;
 #[path = "../support/check.rs"]
 mod support_check;
+#[path = "../support/version3.rs"]
+mod support_version3;
 mod wine;

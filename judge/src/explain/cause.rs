@@ -73,7 +73,7 @@ fn truth(evidence: &Evidence<'_>, register: Register) -> String {
     let (in_red_zone, in_frame): (Vec<u64>, Vec<u64>) = slots.partition(|&at| at < live.sp);
     let slot = |slots: Vec<u64>| Some(format!("at {}", evidence.slot_name(*slots.first()?)));
     let own = register != Register::Pc && is_it(live.get(register));
-    let mut holders = (arch.registers() | arch.non_volatile()).iter();
+    let mut holders = (arch.registers() | arch.extended_registers() | arch.non_volatile()).iter();
     let holder = holders.find(|&holder| is_it(live.get(holder)));
     // Where it is in both, a slot makes a clearer contrast with what was read than a register.
     let place = slot(in_frame)

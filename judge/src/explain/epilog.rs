@@ -5,14 +5,14 @@ use std::collections::BTreeSet;
 use winunwind_model::Arch;
 
 use super::Disassembler;
-use crate::Image;
+use crate::{Image, unwinders::builtin::has_version_3};
 
 /// No epilog has more bytes.
 const LONGEST_EPILOG: u32 = 64;
 
 /// The reason for the epilog that goes wrong at `rva`, in the function that starts at `function`.
 pub fn why_unrecognised(arch: Arch, image: &Image, function: u32, rva: u32) -> Option<String> {
-    if arch != Arch::X64 {
+    if arch != Arch::X64 || has_version_3(image, rva) {
         return Some("no epilog of the unwind data covers this instruction".to_owned());
     }
     let offset = |rva: u32| format!("{:#x}", rva.wrapping_sub(function));

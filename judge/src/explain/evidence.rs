@@ -212,11 +212,8 @@ where
     reference
 }
 
-impl<A: winunwind::Arch> Observer<A> for Reference
-where
-    A::Code: Described,
-{
-    fn code(&mut self, code: Decoded<A::Code>, action: Action) {
+impl Reference {
+    fn note_code(&mut self, code: Decoded<impl Described>, action: Action) {
         let key = CodeKey::of(&code);
         if self.depth == 0 {
             self.codes.push((key, action));
@@ -233,6 +230,19 @@ where
             let code = (self.depth == 0).then_some(key);
             self.current = Some(Source { code, name });
         }
+    }
+}
+
+impl<A: winunwind::Arch> Observer<A> for Reference
+where
+    A::Code: Described,
+{
+    fn code(&mut self, code: Decoded<A::Code>, action: Action) {
+        self.note_code(code, action);
+    }
+
+    fn version3_code(&mut self, code: Decoded<winunwind::x64::v3::Code>, action: Action) {
+        self.note_code(code, action);
     }
 
     fn instruction(&mut self, _rva: u32, instruction: EpilogInstruction) {

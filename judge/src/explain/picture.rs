@@ -242,6 +242,8 @@ fn name_of(evidence: &Evidence<'_>, value: u128) -> String {
             _ => None,
         }
     };
-    let mut registers = arch.registers().iter().chain([Register::Sp]);
+    let mut registers = (arch.registers() | arch.extended_registers())
+        .iter()
+        .chain([Register::Sp]);
     registers.find_map(named).unwrap_or_default()
 }

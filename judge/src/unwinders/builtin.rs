@@ -37,6 +37,10 @@ impl Unwinder for Winunwind {
         RegisterSet::ALL
     }
 
+    fn reads_version_3(&self) -> bool {
+        true
+    }
+
     fn step(
         &mut self,
         registers: &mut Registers,
@@ -56,6 +60,10 @@ impl Unwinder for Winunwind {
 impl Walker for Winunwind {
     fn restores(&self, arch: Arch) -> RegisterSet {
         Unwinder::restores(self, arch)
+    }
+
+    fn reads_version_3(&self) -> bool {
+        true
     }
 
     fn prepare(&mut self, _trace: &Trace) -> Result<(), Refusal> {
@@ -103,6 +111,23 @@ pub fn entry_at(arch: Arch, image: &Image, rva: u32) -> Result<Option<Entry>, wi
     with_native!(arch, A => table::<A>(image).lookup(rva))
 }
 
+/// Whether an x64 record of version 3 describes the code at `rva`.
+pub fn has_version_3(image: &Image, rva: u32) -> bool {
+    let table = table::<winunwind::X64>(image);
+    matches!(table.lookup(rva), Ok(Some(entry)) if x64::v3::is_at(&table.image(), entry.unwind_data))
+}
+
+/// Whether any walk of `trace` starts at, or comes to, code with an x64 record of version 3.
+pub fn meets_version_3(trace: &Trace) -> bool {
+    let own = trace.boundaries.iter().map(|it| it.registers.pc);
+    let mut addresses = own.chain(trace.callers.iter().map(|caller| caller.pc));
+    trace.process.arch == Arch::X64
+        && addresses.any(|address| {
+            let image = trace.process.image_at(address);
+            image.is_some_and(|image| has_version_3(image, (address - image.base) as u32))
+        })
+}
+
 pub fn unwinder<A: winunwind::Arch>(
     process: &Process,
 ) -> winunwind::Unwinder<impl Tables<Arch = A>> {
@@ -117,7 +142,17 @@ pub fn reader(memory: &Memory<'_>) -> impl winunwind::Memory {
 }
 
 fn refusal(error: winunwind::Error) -> Refusal {
-    Refusal::Failed(error.to_string())
+    match error {
+        // Reasons are counted by their text, so it holds no address.
+        winunwind::Error::MixedChain { .. } => {
+            Refusal::Unsupported("a chain that mixes version 3 with an older one".to_owned())
+        }
+        winunwind::Error::UnsupportedEntry { .. } => {
+            Refusal::Unsupported("a table entry with flag 3".to_owned())
+        }
+        _ if error.is_unsupported() => Refusal::Unsupported(error.to_string()),
+        _ => Refusal::Failed(error.to_string()),
+    }
 }
 
 pub fn region(region: winunwind::Region) -> Region {
@@ -166,6 +201,7 @@ impl Native for winunwind::X64 {
         let mut context = x64::Context::new(registers.pc, 0);
         context.gpr.copy_from_slice(&registers.int[..16]);
         context.gpr[x64::Context::RSP] = registers.sp;
+        context.egpr.copy_from_slice(&registers.int[16..]);
         context.xmm.copy_from_slice(&registers.vector[..16]);
         context.pc_kind = native_kind(pc_kind);
         context
@@ -174,6 +210,7 @@ impl Native for winunwind::X64 {
     fn store(context: &x64::Context, registers: &mut Registers) {
         registers.pc = context.rip;
         registers.int[..16].copy_from_slice(&context.gpr);
+        registers.int[16..].copy_from_slice(&context.egpr);
         registers.sp = std::mem::take(&mut registers.int[x64::Context::RSP]);
         registers.vector[..16].copy_from_slice(&context.xmm);
     }

@@ -17,6 +17,12 @@ pub trait Unwinder {
     /// alone; with none, it is not run on `arch`.
     fn restores(&self, arch: Arch) -> RegisterSet;
 
+    /// Whether it reads x64 records of version 3, and knows r16 to r31. If not, it is not judged on
+    /// those registers, and code with such a record counts as unsupported.
+    fn reads_version_3(&self) -> bool {
+        false
+    }
+
     /// Called when the images change, before any step in them.
     fn load(&mut self, process: &Process) -> Result<(), Refusal> {
         let _ = process;
@@ -55,6 +61,9 @@ pub type Visitor<'a> = dyn FnMut(&Registers, &Facts) -> bool + 'a;
 pub trait Walker {
     /// As [`Unwinder::restores`].
     fn restores(&self, arch: Arch) -> RegisterSet;
+
+    /// As [`Unwinder::reads_version_3`].
+    fn reads_version_3(&self) -> bool;
 
     /// Called before any walk in `trace`, and again if `trace` has changed.
     fn prepare(&mut self, trace: &Trace) -> Result<(), Refusal>;

@@ -31,6 +31,10 @@ impl<U: Unwinder> Walker for Stepwise<U> {
         self.unwinder.restores(arch)
     }
 
+    fn reads_version_3(&self) -> bool {
+        self.unwinder.reads_version_3()
+    }
+
     fn prepare(&mut self, trace: &Trace) -> Result<(), Refusal> {
         let same = |loaded: &mut Arc<Process>| Arc::ptr_eq(loaded, &trace.process);
         if !self.loaded.take().as_mut().is_some_and(same) {

@@ -17,6 +17,9 @@ pub(crate) const EC_INTEGERS: [Register; 17] = [
 /// make up x16, and the others x17.
 const EC_X87: [(u8, [u8; 4]); 2] = [(16, [30, 6, 7, 9]), (17, [10, 11, 12, 15])];
 
+/// The integer registers that have no place in an x64 context. Nor have v16 to v31.
+const NOT_IN_EC: [usize; 6] = [13, 14, 18, 23, 24, 28];
+
 /// The bits of eflags that hold N, Z, C and V, beside their bits in cpsr.
 const EC_FLAGS: [(u32, u32); 4] = [(7, 31), (6, 30), (0, 29), (11, 28)];
 
@@ -55,7 +58,8 @@ impl<M: Memory + ?Sized, O: Observer<Arm64>> Machine<'_, Arm64, M, O> {
         self.load_run::<4>(frame, 0x310, [FpControl, FpStatus])
     }
 
-    /// An x64 `CONTEXT`, as ARM64EC code keeps its registers in one.
+    /// An x64 `CONTEXT`, as ARM64EC code keeps its registers in one. Those that it has no place for
+    /// come back as 0.
     #[cold]
     pub(crate) fn load_ec_context(&mut self, frame: u64) -> Result<(), Error> {
         self.context.pc_kind = saved_pc_kind(self.read::<4>(frame.wrapping_add(0x30))?);
@@ -77,6 +81,12 @@ impl<M: Memory + ?Sized, O: Observer<Arm64>> Machine<'_, Arm64, M, O> {
             }
             self.restore(General(scattered), value, first_exponent);
         }
-        self.load_run::<16>(frame, 0x1a0, (0..16).map(Vector))
+        self.load_run::<16>(frame, 0x1a0, (0..16).map(Vector))?;
+        // Only now, when the loads above have noted the old vectors in case the step is undone.
+        self.context.v[16..].fill(0);
+        for number in NOT_IN_EC {
+            self.context.x[number] = 0;
+        }
+        Ok(())
     }
 }

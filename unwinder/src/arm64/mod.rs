@@ -2,6 +2,7 @@
 
 mod code;
 mod context;
+mod differences;
 mod display;
 mod frames;
 mod packed;

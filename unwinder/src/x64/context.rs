@@ -14,6 +14,8 @@ pub struct Context {
     pub pc_kind: PcKind,
     /// xmm0 to xmm15.
     pub xmm: [u128; 16],
+    /// r16 to r31, which APX adds. Only a [version 3](super::v3) record restores them.
+    pub egpr: [u64; 16],
 }
 
 impl Context {
@@ -64,7 +66,8 @@ impl Registers for Context {
         match register {
             Register::Pc => Some(self.rip.into()),
             Register::Sp => Some(self.sp().into()),
-            Register::General(number) => fetch(&self.gpr, number),
+            Register::General(number @ ..16) => fetch(&self.gpr, number),
+            Register::General(number) => fetch(&self.egpr, number - 16),
             Register::Vector(number) => fetch(&self.xmm, number),
             Register::Flags | Register::FpControl | Register::FpStatus => None,
         }
@@ -75,7 +78,8 @@ impl Registers for Context {
         match register {
             Register::Pc => self.rip = value as u64,
             Register::Sp => self.gpr[Self::RSP] = value as u64,
-            Register::General(number) => store(&mut self.gpr, number, value as u64),
+            Register::General(number @ ..16) => store(&mut self.gpr, number, value as u64),
+            Register::General(number) => store(&mut self.egpr, number - 16, value as u64),
             Register::Vector(number) => store(&mut self.xmm, number, value),
             Register::Flags | Register::FpControl | Register::FpStatus => {}
         }
@@ -99,5 +103,10 @@ impl Checkpoint for Context {
     #[inline]
     fn vectors(&mut self) -> &mut Self::Vectors {
         &mut self.xmm
+    }
+
+    #[inline]
+    fn restore_extended(&mut self, registers: &[u64; 16]) {
+        self.egpr = *registers;
     }
 }

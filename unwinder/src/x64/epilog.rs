@@ -3,7 +3,7 @@
 
 use core::fmt;
 
-use super::{Chain, Record, register_name};
+use super::{Chain, Record, register_name, v3};
 use crate::{Error, Function, Tables};
 
 /// More pops than the longest chain of full records can push. It bounds the scan.
@@ -245,6 +245,11 @@ pub(super) fn is_tail_call(
 fn primary_begin(function: &Function<'_>) -> Result<u32, Error> {
     match function.image.bytes_at(function.entry.unwind_data).first() {
         Some(first) if (first >> 3) & Record::CHAININFO == 0 => Ok(function.entry.begin),
+        _ if v3::is_at(&function.image, function.entry.unwind_data) => {
+            Ok(v3::Chain::new(function.image, function.entry)?
+                .primary()?
+                .begin)
+        }
         _ => Ok(Chain::new(function.image, function.entry)?.primary()?.begin),
     }
 }

@@ -5,6 +5,7 @@ mod context;
 mod epilog;
 mod record;
 mod step;
+pub mod v3;
 
 pub use code::{Code, Codes, Operation};
 pub use context::Context;
@@ -19,14 +20,18 @@ use crate::{Entry, Error, Image, Memory, Observer, RawEntry, Step, Tables, X64};
 /// The most links that Windows follows in a chain of records.
 pub const CHAIN_LIMIT: usize = 32;
 
-/// The names of the integer registers, by number.
+/// The names of the integer registers that every processor has, by number.
 pub const REGISTER_NAMES: [&str; 16] = [
     "rax", "rcx", "rdx", "rbx", "rsp", "rbp", "rsi", "rdi", "r8", "r9", "r10", "r11", "r12", "r13",
     "r14", "r15",
 ];
 
-fn register_name(number: u8) -> &'static str {
-    REGISTER_NAMES.get(usize::from(number)).unwrap_or(&"?")
+fn register_name(number: u8) -> impl core::fmt::Display {
+    core::fmt::from_fn(move |f| match REGISTER_NAMES.get(usize::from(number)) {
+        Some(name) => f.write_str(name),
+        None if number < 32 => write!(f, "r{number}"),
+        None => f.write_str("?"),
+    })
 }
 
 #[inline]

@@ -6,7 +6,7 @@ use crate::{Entry, Error, Handler, Image};
 
 pub(super) const HEADER_SIZE: usize = 4;
 
-/// An `UNWIND_INFO` record of version 1 or 2.
+/// An `UNWIND_INFO` record of version 1 or 2. [Version 3](super::v3) has another layout.
 ///
 /// ```
 /// use winunwind::{Image, x64::Record};
@@ -232,7 +232,8 @@ impl<'a> Chain<'a> {
     /// Moves to the parent, or returns `false` at the primary entry.
     ///
     /// # Errors
-    /// If the parent cannot be read, or [`CHAIN_LIMIT`] links were followed already.
+    /// If the parent cannot be read or has version 3, or [`CHAIN_LIMIT`] links were followed
+    /// already.
     #[inline]
     pub fn advance(&mut self) -> Result<bool, Error> {
         let Some(parent) = self.record.parent()? else {
@@ -243,7 +244,13 @@ impl<'a> Chain<'a> {
                 rva: self.record.rva,
             });
         }
-        self.record = Record::parse(&self.image, parent.unwind_data)?;
+        self.record = match Record::parse(&self.image, parent.unwind_data) {
+            Err(Error::UnsupportedVersion { version: 3, .. }) => {
+                let rva = self.record.rva;
+                return Err(Error::MixedChain { rva });
+            }
+            record => record?,
+        };
         self.entry = parent;
         self.links += 1;
         Ok(true)

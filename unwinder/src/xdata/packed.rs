@@ -35,7 +35,7 @@ impl fmt::Display for PackedFault {
     }
 }
 
-/// A packed form in which this crate follows the instructions, and Windows may not.
+/// A form of unwind data in which this crate follows the instructions, and Windows may not.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum WindowsDifference {
@@ -45,6 +45,10 @@ pub enum WindowsDifference {
     FoldedWithDRegisters,
     /// ARM64: over 4080 bytes of locals.
     LargeLocals,
+    /// ARM64: an epilog whose one-byte codes run to the end of the array, with no `end`.
+    EpilogWithoutEnd,
+    /// ARM64: `save_next` after `save_fregp` or `save_fregp_x`.
+    SaveNextAfterFloats,
 }
 
 impl fmt::Display for WindowsDifference {
@@ -56,6 +60,12 @@ impl fmt::Display for WindowsDifference {
             }
             Self::LargeLocals => {
                 "Windows may count one instruction, not two, for over 4080 bytes of packed locals"
+            }
+            Self::EpilogWithoutEnd => {
+                "Windows takes one instruction of an epilog for body, since its codes have no `end`"
+            }
+            Self::SaveNextAfterFloats => {
+                "Windows 10 restores too few registers for `save_next` after a floating-point pair"
             }
         })
     }

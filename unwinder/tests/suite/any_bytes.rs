@@ -51,6 +51,27 @@ fn x64_records() {
 }
 
 #[test]
+fn x64_version_3_records() {
+    // Any flags, and few enough operations and epilogs to fit.
+    let record = (
+        0..32_u8,
+        any::<u8>(),
+        0..40_u8,
+        0..6_u8,
+        0..3_u8,
+        bytes(128),
+    );
+    let input = |(flags, prolog, words, codes, epilogs, rest): (u8, u8, u8, u8, u8, Vec<u8>)| {
+        [
+            vec![3 + 8 * flags, prolog, words, codes + 32 * epilogs],
+            rest,
+        ]
+        .concat()
+    };
+    check(record.prop_map(input), exercise::x64_record);
+}
+
+#[test]
 fn arm64_records() {
     check(bytes(96), exercise::arm64_record);
 }

@@ -223,7 +223,8 @@ fn an_ec_context_maps_the_x64_registers() {
         (at(0xf8, 8), PcKind::ReturnAddress)
     );
     assert_eq!((caller.v[0], caller.v[15]), (at(0x1a0, 16), at(0x290, 16)));
-    assert_eq!(caller.v[16], context::<Arm64>(0).v[16]);
+    assert_eq!(caller.v[16..], [0; 16]);
+    assert_eq!([13, 14, 18, 23, 24, 28].map(x), [0; 6]);
     for (eflags, nzcv) in [(0x80, 8), (0x40, 4), (1, 2), (0x800, 1), (!0x8c1, 0)] {
         assert_eq!(
             unwind(Junk::default().word(SP + 0x44, eflags)).cpsr,
@@ -384,4 +385,37 @@ fn a_new_context_holds_its_pc_and_sp() {
         [Register::Pc, Register::Sp].map(|name| context.get(name)),
         [Some(1), Some(2)]
     );
+}
+
+#[test]
+fn records_that_windows_reads_otherwise_are_named() {
+    use winunwind::xdata::WindowsDifference::{EpilogWithoutEnd, SaveNextAfterFloats};
+
+    // Three instructions long, with one word of codes and one scope, or else the E bit.
+    let scoped = |start: u32, index: u32| vec![0x0840_0003, start | index << 22];
+    let cases = [
+        (scoped(1, 3), "01 e4 e3 01", Some(EpilogWithoutEnd)),
+        (vec![0x08e0_0003], "01 e4 e3 01", Some(EpilogWithoutEnd)),
+        (scoped(2, 4), "01 e4 e3 e3", None),
+        (scoped(1, 2), "01 e4 01 e4", None),
+        (scoped(1, 2), "01 e4 c0 01", None),
+        // The instruction that Windows misses lies past the entry, or has no codes to miss.
+        (scoped(2, 3), "01 e4 e3 01", None),
+        (vec![0x0040_0003, 2], "", None),
+        (vec![0x0800_0003], "e6 da 03 e4", Some(SaveNextAfterFloats)),
+        (
+            vec![0x1040_0008, 4 | 2 << 22],
+            "01 e4 e6 d8 00 e4 e3 e3",
+            Some(SaveNextAfterFloats),
+        ),
+        (vec![0x1000_0008], "01 e4 e6 d8 00 e4 e3 e3", None),
+        (vec![0x0800_0003], "d8 02 e6 24", None),
+        (vec![0x0800_0003], "e6 cc 03 e4", None),
+        (vec![0x0800_0003], "e6 e7 66 89", None),
+    ];
+    for (header, codes, expected) in cases {
+        let module = Module::xdata(&header, codes);
+        let record = Record::parse(&module.table().image(), RECORD).unwrap();
+        assert_eq!(record.windows_differs(), expected, "{header:x?} {codes}");
+    }
 }

@@ -15,4 +15,5 @@ mod transcript;
 mod walk;
 mod x64;
 mod x64_epilogs;
+mod x64_version3;
 mod xdata;

@@ -200,8 +200,8 @@ fn an_indirect_entry_is_replaced_by_its_target() {
 
 #[test]
 fn other_versions_are_unsupported() {
-    for version in [0, 3, 4, 7] {
-        // In version 3 the third byte is no slot count, so the record must not count as cut off.
+    for version in [0, 4, 7] {
+        // In another version the third byte need be no slot count, so the record must not count as cut off.
         let module = Module::default()
             .entry(&[CODE, CODE + 1, 0])
             .bytes(0, &[version, 0, 0xff, 0]);
@@ -288,7 +288,7 @@ fn a_context_has_only_its_own_registers() {
         [Register::Pc, Register::Sp].map(|name| context.get(name)),
         [Some(1), Some(2)]
     );
-    for absent in [Register::General(16), Register::Vector(16), Register::Flags] {
+    for absent in [Register::General(32), Register::Vector(16), Register::Flags] {
         context.set(absent, 3);
         assert_eq!((context.get(absent), &context), (None, &Context::new(1, 2)));
     }

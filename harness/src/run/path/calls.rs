@@ -28,13 +28,14 @@ impl Follower<'_, '_> {
         });
         let links = (trace.add_caller(caller), next);
         let function = (function, self.subject.functions[function].contract);
-        let frame = Activation::new(self.arch, function, self.live.clone(), links);
+        let kept = self.recording.kept_by(&function.1);
+        let frame = Activation::new(kept, function, self.live.clone(), links);
         self.frames.push(frame);
     }
 
     pub(super) fn enter_from_outside(&mut self, function: usize) {
+        let everything = self.arch.registers() | self.recording.extended() | RegisterSet::STATUS;
         let Recording { random, run, .. } = &mut *self.recording;
-        let everything = self.arch.registers() | RegisterSet::STATUS;
         random.junk(self.arch, &mut self.live, everything);
         self.live.pc = run.layout.return_address(random);
         self.live.sp = run.layout.caller_sp(random);
@@ -89,10 +90,12 @@ impl Follower<'_, '_> {
         let stack = &mut run.trace.stack;
         stack.junk_below(self.live.sp.saturating_sub(self.arch.red_zone()));
         let entered = frames::enter((self.arch, kind), &self.live, recorded, stack, random);
-        let interrupted = std::mem::replace(&mut self.live, entered.live);
+        let mut interrupted = std::mem::replace(&mut self.live, entered.live);
+        (entered.lost.iter()).for_each(|register| interrupted.set(register, 0));
         self.push_frame(function, interrupted, Some(self.site));
+        self.stop_comparing_in_outer_frames(entered.lost);
         if let Some(Activation { step, .. }) = self.frames.last_mut() {
-            step.compared |= entered.held;
+            step.compared |= entered.held | entered.lost;
             step.facts.pc_kind = Some(entered.pc_kind);
             // An interrupted leaf has its return address in lr alone.
             if let (FrameKind::Machine, Some(lr)) = (kind, self.arch.link_register()) {
@@ -101,12 +104,36 @@ impl Follower<'_, '_> {
         }
     }
 
+    /// The frame that was just entered has lost these registers for good. An outer frame gives one
+    /// back only if it, or a frame between, has saved it.
+    fn stop_comparing_in_outer_frames(&mut self, mut lost: RegisterSet) {
+        let Some((top, outer)) = self.frames.split_last_mut().filter(|_| !lost.is_empty()) else {
+            return;
+        };
+        let Run {
+            trace, outer_sites, ..
+        } = &mut self.recording.run;
+        // Earlier boundaries share these steps, so the walks from here on get copies.
+        let mut next = top.step.next;
+        top.step.next = next.map(|_| trace.outer_steps.len() as u32);
+        for frame in outer.iter().rev() {
+            let Some(index) = next else { break };
+            let mut step = trace.outer_steps[index as usize];
+            lost -= frame.saved();
+            step.compared -= lost;
+            next = step.next;
+            step.next = next.map(|_| trace.outer_steps.len() as u32 + 1);
+            trace.outer_steps.push(step);
+            outer_sites.push(outer_sites[index as usize]);
+        }
+    }
+
     fn check_return(&mut self) {
         let frame = self.top();
         let mut promised = self.recording.run.trace.caller(&frame.step).clone();
         let released = i64::from(frame.contract.moves_sp) + i64::from(frame.contract.pops);
         promised.sp = promised.sp.wrapping_add_signed(released);
-        let kept = (self.arch.non_volatile() - frame.contract.changes) | RegisterSet::PC_AND_SP;
+        let kept = self.recording.kept_by(&frame.contract);
         let wrong = self.live.differences(&promised, kept);
         if !wrong.is_empty() {
             let rule = "it returns without its caller's registers";
@@ -121,8 +148,10 @@ impl Follower<'_, '_> {
             return;
         };
         if !callee.contract.helper && callee.contract.frame.is_none() {
+            let extended = self.recording.extended() & self.arch.extended_volatile();
+            let volatile =
+                (self.arch.volatile() | extended | Register::Flags) - callee.contract.also_keeps;
             let Recording { random, run, .. } = &mut *self.recording;
-            let volatile = self.arch.volatile() | Register::Flags;
             random.junk(self.arch, &mut self.live, volatile);
             run.trace.stack.junk_below(self.live.sp);
             if self.arch == Arch::X64 {

@@ -1,11 +1,13 @@
 //! Follows one path through the emulator, with a shadow stack of the frames that it enters.
 
+mod apx;
 mod calls;
 
 use std::ops::Range;
 
 use winunwind_model::{Arch, Instruction, Path, RegisterSet, Registers, Subject, Value};
 
+use self::apx::Apx;
 use super::{Reach, Recording, Site, Visit, activation::Activation, decode};
 use crate::{
     PcKind,
@@ -174,6 +176,11 @@ impl<'a> Follower<'a, '_> {
             self.running = true;
             if let Some(length) = decode::it_block_length(self.arch, &instruction.bytes) {
                 self.it_block = site.instruction + 1..site.instruction + 1 + length;
+            }
+            if self.recording.has_apx
+                && let Some(apx) = Apx::decode(&instruction.bytes)
+            {
+                self.stand_in(cpu, apx, address + instruction.bytes.len() as u64);
             }
         }
     }

@@ -128,6 +128,10 @@ impl Walker for Exec {
         self.greeting.restores[arch as usize]
     }
 
+    fn reads_version_3(&self) -> bool {
+        self.greeting.reads_version_3
+    }
+
     fn prepare(&mut self, trace: &Trace) -> Result<(), Refusal> {
         self.walks = self.ask(trace).map_err(Refusal::Crashed)?;
         Ok(())

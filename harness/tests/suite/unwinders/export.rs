@@ -12,7 +12,10 @@ use crate::support::{harness, workspace};
 #[test]
 fn the_vectors_hold_every_boundary_of_the_sweep() {
     let folder = tempfile::tempdir().unwrap();
-    let cases = export(folder.path(), &["--cases", "40", "--seed", "9"]);
+    let cases = export(
+        folder.path(),
+        &["--cases", "40", "--seed", "9", "--x64-version-3"],
+    );
     let addresses =
         |case: &Case| BTreeSet::from_iter(case.boundaries.iter().map(|it| it.registers.pc));
     let exported: usize = cases.iter().map(|case| addresses(case).len()).sum();

@@ -6,4 +6,4 @@ mod loading;
 mod output;
 mod pairs;
 mod verdicts;
-mod workshop;
+pub mod workshop;

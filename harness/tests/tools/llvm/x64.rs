@@ -8,6 +8,9 @@ pub fn facts(function: &Function) -> Result<Vec<Fact>, &'static str> {
     let Unwind::Record { parts, .. } = &function.unwind else {
         return Err("LLVM does not follow indirect entries");
     };
+    if field(&parts[0].meaning, "version") == Some("3") {
+        return Err("LLVM 22 does not know version 3; `./run llvm-23` compares it");
+    }
     if parts
         .iter()
         .any(|part| part.meaning.ends_with("(obsolete)"))

@@ -10,7 +10,9 @@ use crate::support_check::outcome_of;
 const CASES: u64 = 20_000;
 
 /// Every function of these has a feature that Wine 8 lacks.
-const UNSUPPORTED: [&str; 7] = [
+const UNSUPPORTED: [&str; 9] = [
+    "arm64::ec::entry-thunks",
+    "arm64::ec::exit-thunks",
     "arm64::packed::signed",
     "arm64::xdata::any-reg",
     "arm64::xdata::custom-frame",
@@ -50,15 +52,20 @@ fn wine_agrees_outside_its_named_gaps() {
         let mut sum = winunwind_reports::Totals::default();
         for row in report.rows.iter().filter(|row| row.arch == arch) {
             let totals = row.totals;
+            sum += totals;
+            if row.family.starts_with("x64::version-3::") {
+                assert_eq!(totals.boundaries, 0, "Wine refuses version 3");
+                continue;
+            }
+            assert_eq!(totals.unsupported, 0);
             let agreed = 100 * (totals.boundaries - totals.wrong) / totals.boundaries;
             assert!(
                 agreed >= least_agreement(&row.family),
                 "the gaps swallow {}: Wine agrees at {agreed}%",
                 row.family
             );
-            sum += totals;
         }
-        assert_eq!((sum.functions, sum.unsupported), (CASES, 0));
+        assert_eq!(sum.functions, CASES);
         println!(
             "{arch}: {} boundaries, {} in named gaps",
             sum.boundaries, sum.wrong

@@ -1,6 +1,7 @@
 //! What a table entry says: its facts, its codes, and the instructions that they stand for.
 
 mod x64;
+mod x64_version3;
 mod xdata;
 
 use std::collections::BTreeMap;
@@ -76,6 +77,9 @@ impl Description {
         };
         let bytes = winunwind::Image::mapped(image.bytes());
         match arch {
+            Arch::X64 if winunwind::x64::v3::is_at(&bytes, entry.unwind_data) => {
+                x64_version3::describe(self, bytes, entry)
+            }
             Arch::X64 => x64::describe(self, bytes, entry),
             Arch::Arm64 => xdata::describe::<winunwind::Arm64>(self, bytes, entry),
             Arch::Arm => xdata::describe::<winunwind::Arm>(self, bytes, entry),

@@ -108,6 +108,14 @@ pub fn x64_record(input: &[u8]) -> bool {
         let is_whole = record.parent().is_ok() && record.handler().is_ok();
         assert!(is_whole || record.size() > input.len());
     }
+    if let Ok(record) = x64::v3::Record::parse(&Image::mapped(input), 0) {
+        list(record.codes(), input);
+        let epilogs = record.epilogs(tail_word(input, 3));
+        let listed = epilogs.map(|epilog| list(epilog.codes(), input));
+        assert_eq!(listed.count(), usize::from(input[3] >> 5));
+        let is_whole = record.parent().is_ok() && record.handler().is_ok();
+        assert!(is_whole || record.size() > input.len());
+    }
     steps::<X64>(&[0, input.len() as u32, 0], input)
 }
 
@@ -133,6 +141,7 @@ fn xdata_record<A: XdataArch>(input: &[u8], packed: fn(u32, &[u8])) -> bool {
 }
 
 pub fn arm64_record(input: &[u8]) -> bool {
+    let _ = arm64::Record::parse(&Image::mapped(input), 0).map(|record| record.windows_differs());
     xdata_record::<Arm64>(input, |word, input| {
         let packed = arm64::Packed::new(word);
         let _ = packed.windows_differs();
