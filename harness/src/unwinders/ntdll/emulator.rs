@@ -11,7 +11,7 @@
 
 use std::{ops::Range, ptr::NonNull};
 
-use unicorn_engine::{Prot, TlbType, Unicorn};
+use unicorn_engine::{Prot, TlbEntry, TlbType, Unicorn};
 use winunwind_model::{Arch, Register, Registers};
 
 use super::{
@@ -93,6 +93,15 @@ impl Emulator {
             &mut engine,
             OWN.end..library.arch.pointer_mask() & !(PAGE_SIZE - 1),
         )?;
+        let mut cpu = Cpu::new(library.arch, engine.get_handle());
+        engine.add_tlb_hook(1, 0, move |_, paddr, _| {
+            // On a TLB miss inside a Thumb IT block, Unicorn stores the block's state and never
+            // clears it, which makes later instructions conditional. Which accesses miss depends on
+            // the calls before, so the results would too.
+            cpu.leave_it_block();
+            let perms = Prot::ALL;
+            Some(TlbEntry { paddr, perms })
+        })?;
         engine.add_block_hook(1, 0, |engine, address, _| {
             let hooks = engine.get_data_mut();
             hooks.blocks += 1;

@@ -104,6 +104,17 @@ fn a_pe_file_is_relocated_and_called_on_each_architecture() {
     }
 }
 
+/// The load is the first access to its page. If its condition outlived the IT block, the return
+/// would be skipped.
+#[test]
+fn a_load_in_an_it_block_leaves_later_code_unconditional() {
+    // cmp r0, r0; itt eq; ldreq r2, [r1]; addeq r2, #1; cmp r0, #0; b 1f; 1: movs r0, #0; bx lr; udf
+    let code = b"\x80\x42\x04\xBF\x0A\x68\x01\x32\x00\x28\xFF\xE7\x00\x20\x70\x47\x00\xDE";
+    let report = sweep(Arch::Arm, code, (0x1000, pe::IMAGE_REL_BASED_HIGHLOW));
+    assert!(report.totals.boundaries > 0);
+    assert!((report.findings.iter()).all(|it| it.kind != Kind::UnwinderCrashed));
+}
+
 #[test]
 fn a_file_that_is_no_ntdll_is_refused() {
     let folder = tempfile::tempdir().unwrap();
