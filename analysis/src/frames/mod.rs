@@ -1,0 +1,120 @@
+//! One function's frame states: their fixed point, and the ways to look at it.
+
+mod boundary;
+mod exceptions;
+mod facts;
+mod graph;
+mod liveness;
+mod outcome;
+mod path;
+mod solve;
+mod valuation;
+
+use winunwind_model::{Register, RegisterSet};
+
+use self::graph::{Graph, NodeId, Place};
+pub use self::{
+    boundary::{Boundary, Point},
+    path::Path,
+    valuation::{Spread, Valuation},
+};
+pub(crate) use self::{liveness::Liveness, outcome::Outcome};
+use crate::{
+    callees::Callees,
+    decode::Unit,
+    domain::State,
+    interpret::{Exit, InstructionId, Interpreter, Mode, Moment},
+};
+
+/// The states before each instruction of one function. Each thread keeps one, for its buffers.
+pub struct Frames<'k, 'a> {
+    interpreter: Interpreter<'k, 'a>,
+    graph: Graph,
+    /// Made when a path is first looked for.
+    routes: Option<path::Routes>,
+}
+
+impl<'k, 'a> Frames<'k, 'a> {
+    pub(crate) fn new(callees: Callees<'k, 'a>) -> Self {
+        Self {
+            interpreter: Interpreter::new(callees),
+            graph: Graph::default(),
+            routes: None,
+        }
+    }
+
+    /// Shows every state to `observe`, roughly in address order. An instruction has more than one
+    /// if paths come to it with different SPs, in different turns of an unrolled loop, or with
+    /// different SVE vector lengths.
+    pub fn visit(&mut self, mut observe: impl FnMut(&Boundary<'_>)) {
+        self.interpreter.mode = Mode::Visit;
+        let mut last: Option<State> = None;
+        for node in self.graph.in_address_order() {
+            let mut state = self.graph[node].state.clone();
+            state.has_changed = last
+                .as_ref()
+                .is_none_or(|last| last.has_changed || !last.has_frame_of(&state));
+            let mut show = |interpreter: &Interpreter<'_, '_>, id, state: &mut State, moment| {
+                observe(&Boundary::new(interpreter, (node, id, moment), state));
+                state.has_changed = false;
+            };
+            self.run(node, &mut state, &mut show, |_, _, _| {});
+            last = Some(state);
+        }
+    }
+
+    /// Runs `state` from `node` to the next join, and gives each exit on the way to `leave`.
+    #[inline]
+    fn run(
+        &mut self,
+        node: NodeId,
+        state: &mut State,
+        observe: &mut impl FnMut(&Interpreter<'_, '_>, InstructionId, &mut State, Moment),
+        mut leave: impl FnMut(&mut Self, InstructionId, Exit),
+    ) {
+        let mut pass_on = |frames: &mut Self, from| {
+            while let Some(exit) = frames.interpreter.exits.pop() {
+                leave(frames, from, exit);
+            }
+        };
+        let mut next = match self.graph[node].place {
+            Place::Instruction(id) => Some(id),
+            Place::Hub { hub, first_jump } => {
+                self.interpreter.leave_hub(hub, first_jump, state);
+                return pass_on(self, first_jump);
+            }
+        };
+        while let Some(id) = next {
+            next = self.interpreter.step(id, state, observe);
+            pass_on(self, id);
+        }
+    }
+
+    /// Gives every exit of every settled state to `leave`, with the node that it comes from.
+    fn visit_exits(&mut self, mut leave: impl FnMut(&Self, NodeId, InstructionId, Exit)) {
+        self.interpreter.mode = Mode::Visit;
+        for node in 0..self.graph.len() as NodeId {
+            let mut state = self.graph[node].state.clone();
+            self.run(
+                node,
+                &mut state,
+                &mut |_, _, _, _| {},
+                |frames, from, exit| leave(frames, node, from, exit),
+            );
+        }
+    }
+
+    /// The caller's values that the call at `site` may destroy, since they lie in the callee's
+    /// home area. `Pc` stands for the return address.
+    pub fn saves_in_home_area(&self, site: u32) -> RegisterSet {
+        let calls = self
+            .interpreter
+            .notes
+            .calls
+            .iter()
+            .filter(|call| call.site == site);
+        let units = calls.flat_map(|call| call.in_home_area.iter());
+        let register = |unit: Unit| unit.register().unwrap_or(Register::Pc);
+        units.map(register).collect()
+    }
+}

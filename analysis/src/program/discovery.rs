@@ -1,0 +1,443 @@
+//! Finds the functions, in rounds: the surest starts first, then what those call and name, and last
+//! whatever reads as a function between them.
+//!
+//! Within a round no function sees another's results, so they do not depend on the threads. A
+//! function is analysed again when something that it took for granted has turned out otherwise.
+
+use std::{cmp::Reverse, collections::BTreeMap, ops::Range};
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::{leftovers::after_filler, private};
+use crate::{
+    Frames, Function, Obstacle, Origin, PadKind,
+    callees::{Callees, Conventions, Knowledge},
+    decode::Decoder,
+    frames::Outcome,
+    image::{Bits, ImageIndex, merge_ranges, range_at, sorted},
+    parallel,
+};
+
+/// In bytes. Callees this short go first, since the runtime's helpers are among them.
+const LONGEST_HELPER: usize = 128;
+/// Knowledge only grows, and real images settle in a few rounds.
+const MOST_REVISIONS: usize = 32;
+/// An instruction that cannot be decoded suggests data, unless this many come with it.
+const FEWEST_CONVINCING_INSTRUCTIONS: usize = 32;
+
+struct Found<Output> {
+    outcome: Outcome,
+    output: Output,
+}
+
+pub(super) struct Discovery<'d, 'a, MakeTools, Inspect, Output> {
+    index: &'d ImageIndex<'a>,
+    conventions: &'d Conventions,
+    jobs: usize,
+    inspection: (&'d MakeTools, &'d Inspect),
+    knowledge: Knowledge,
+    found: FxHashMap<u32, Box<Found<Output>>>,
+    tried: FxHashSet<u32>,
+    /// What the functions lead to, and has not been tried yet.
+    leads: BTreeMap<u32, Origin>,
+    /// What some function has run through with a frame of its own.
+    entered: FxHashSet<u32>,
+    outdated: Vec<u32>,
+}
+
+impl<'d, 'a, MakeTools, Inspect, Tools, Output> Discovery<'d, 'a, MakeTools, Inspect, Output>
+where
+    MakeTools: Fn() -> Tools + Sync,
+    Inspect: Fn(&mut Tools, &Function, &mut Frames<'_, 'a>) -> Output + Sync,
+    Output: Send,
+{
+    pub fn new(
+        index: &'d ImageIndex<'a>,
+        conventions: &'d Conventions,
+        jobs: usize,
+        inspection: (&'d MakeTools, &'d Inspect),
+    ) -> Self {
+        Self {
+            index,
+            conventions,
+            jobs,
+            inspection,
+            knowledge: Knowledge::default(),
+            found: FxHashMap::default(),
+            tried: FxHashSet::default(),
+            leads: BTreeMap::new(),
+            entered: FxHashSet::default(),
+            outdated: Vec::new(),
+        }
+    }
+
+    /// The functions in the order of their starts, and what the inspection made of each.
+    pub fn run(mut self) -> (Knowledge, Vec<Outcome>, Vec<Output>) {
+        let index = self.index;
+        let starts: Vec<(u32, Origin)> = index
+            .starts
+            .iter()
+            .map(|&rva| (rva, self.origin(rva)))
+            .collect();
+        let stages: [&dyn Fn(u32, Origin) -> bool; 4] = [
+            &|rva, origin| {
+                index.funclets.get(&rva) == Some(&PadKind::Catch)
+                    || origin == Origin::Called && index.territory(rva).len() <= LONGEST_HELPER
+            },
+            &|_, origin| origin <= Origin::Called,
+            &|rva, _| index.entry_at(rva).is_some(),
+            &|_, _| true,
+        ];
+        for is_due in stages {
+            let due = starts
+                .iter()
+                .copied()
+                .filter(|&(rva, origin)| is_due(rva, origin));
+            self.try_starts(due.collect());
+        }
+        self.settle();
+        if self.try_gaps() {
+            self.settle();
+        }
+        let outcomes: Vec<&Outcome> = self
+            .kept_starts()
+            .iter()
+            .map(|start| &self.found[start].outcome)
+            .collect();
+        self.knowledge.private = private::conventions(self.callees(), &outcomes, self.jobs);
+        if !self.knowledge.private.is_empty() {
+            self.outdated.extend(self.knowledge.private.keys());
+            self.settle();
+        }
+        let kept = self
+            .kept_starts()
+            .into_iter()
+            .filter_map(|start| self.found.remove(&start));
+        let (outcomes, outputs) = kept.map(|found| (found.outcome, found.output)).unzip();
+        (self.knowledge, outcomes, outputs)
+    }
+
+    fn callees(&self) -> Callees<'_, 'a> {
+        Callees {
+            index: self.index,
+            knowledge: &self.knowledge,
+            conventions: self.conventions,
+        }
+    }
+
+    fn outcomes(&self) -> impl Iterator<Item = &Outcome> {
+        self.found.values().map(|found| &found.outcome)
+    }
+
+    fn origin(&self, rva: u32) -> Origin {
+        let (index, input) = (self.index, &self.index.input);
+        let is_listed = |list: &[u32]| list.binary_search(&rva).is_ok();
+        if index.funclets.contains_key(&rva) {
+            Origin::Funclet
+        } else if index.is_entered_by_call(rva) {
+            Origin::Called
+        } else if is_listed(input.entry_points) || is_listed(input.address_taken) {
+            Origin::Stated
+        } else if index.is_address_taken(rva) || index.entry_at(rva).is_none() {
+            Origin::AddressTaken
+        } else {
+            Origin::Entry
+        }
+    }
+
+    fn try_starts(&mut self, mut starts: Vec<(u32, Origin)>) {
+        starts.retain(|&(rva, origin)| {
+            (origin <= Origin::Called || !self.entered.contains(&rva)) && self.tried.insert(rva)
+        });
+        self.analyse(starts);
+    }
+
+    fn analyse(&mut self, mut starts: Vec<(u32, Origin)>) {
+        let (callees, (make_tools, inspect)) = (self.callees(), self.inspection);
+        // The longest go first, so that no thread is left with one at the end.
+        starts.sort_by_cached_key(|&(rva, _)| Reverse(callees.index.territory(rva).len() >> 14));
+        let tools = || (Frames::new(callees), make_tools());
+        let results = parallel::map(
+            &starts,
+            self.jobs,
+            tools,
+            |(frames, tools), &(start, origin)| {
+                frames.solve(start);
+                let outcome = frames.outcome(origin);
+                reads_as_function(callees.index, &outcome).then(|| {
+                    let output = inspect(tools, &outcome.function, frames);
+                    Box::new(Found { outcome, output })
+                })
+            },
+        );
+        results
+            .into_iter()
+            .flatten()
+            .for_each(|found| self.take_in(found));
+    }
+
+    fn take_in(&mut self, found: Box<Found<Output>>) {
+        let (index, outcome) = (self.index, &found.outcome);
+        let start = outcome.function.start;
+        let called = outcome.function.calls.iter().filter_map(|call| call.target);
+        let jumped_to = outcome.summary.tail_calls.iter().flatten().copied();
+        let thumb_bit = index.input.arch.thumb_bit() as u32;
+        let named = outcome
+            .named
+            .iter()
+            .filter(|&&rva| rva & thumb_bit == thumb_bit)
+            .map(|&rva| rva - thumb_bit);
+        let leads = (called
+            .filter(|rva| !index.called.contains(rva))
+            .map(|rva| (rva, Origin::Called)))
+        .chain(jumped_to.map(|rva| (rva, Origin::Stated)))
+        .chain(
+            named
+                .filter(|&rva| index.entry_at(rva).is_none())
+                .map(|rva| (rva, Origin::AddressTaken)),
+        );
+        for (rva, origin) in leads.filter(|&(rva, _)| index.may_start_function(rva)) {
+            let known = self.leads.entry(rva).or_insert(origin);
+            *known = origin.min(*known);
+        }
+        self.entered.extend(
+            outcome
+                .entered
+                .iter()
+                .filter(|(_, is_as_at_entry)| !is_as_at_entry)
+                .map(|&(rva, _)| rva),
+        );
+        for &key in &outcome.shared {
+            self.knowledge.owners.entry(key).or_insert(start);
+        }
+        // On its first visit it has stopped at shared code, whose owner was not known yet.
+        if !outcome.shared.is_empty()
+            && self
+                .found
+                .get(&start)
+                .is_none_or(|old| old.outcome.shared != outcome.shared)
+        {
+            self.outdated.push(start);
+        }
+        let before = self
+            .knowledge
+            .continuations
+            .get(&start)
+            .map_or(&[][..], Vec::as_slice);
+        if before != outcome.continuations {
+            let parents = outcome
+                .continuations
+                .iter()
+                .filter_map(|&rva| Some(index.entry_at(rva)?.primary));
+            self.outdated
+                .extend(parents.filter(|parent| self.tried.contains(parent)));
+            self.knowledge
+                .continuations
+                .insert(start, outcome.continuations.clone());
+        }
+        if outcome.summary.helper.is_some() && self.callees().helper(start).is_none() {
+            self.outdated.push(start);
+        }
+        self.knowledge
+            .summaries
+            .insert(start, outcome.summary.clone());
+        self.found.insert(start, found);
+    }
+
+    /// Follows every lead, and analyses again whatever is outdated.
+    fn settle(&mut self) {
+        for _ in 0..MOST_REVISIONS {
+            while !self.leads.is_empty() {
+                let mut leads = std::mem::take(&mut self.leads);
+                for (rva, origin) in &mut leads {
+                    match self.found.get_mut(rva) {
+                        Some(known) => {
+                            known.outcome.function.origin =
+                                known.outcome.function.origin.min(*origin)
+                        }
+                        // What did not read as a function is one all the same, if control comes to it.
+                        None if *origin <= Origin::Stated => drop(self.tried.remove(rva)),
+                        None => {}
+                    }
+                }
+                self.try_starts(leads.into_iter().collect());
+            }
+            let (callees, all) = (self.callees(), Vec::from_iter(self.outcomes()));
+            let batches: Vec<_> = all.chunks(1024).collect();
+            let misled = parallel::map(
+                &batches,
+                self.jobs,
+                || (),
+                |(), batch| {
+                    let misled = batch.iter().filter(|outcome| is_misled(callees, outcome));
+                    misled
+                        .map(|outcome| outcome.function.start)
+                        .collect::<Vec<u32>>()
+                },
+            );
+            let outdated = sorted(misled.into_iter().flatten().chain(self.outdated.drain(..)));
+            if outdated.is_empty() {
+                return;
+            }
+            let known = outdated
+                .into_iter()
+                .filter_map(|start| self.found.get(&start));
+            self.analyse(
+                known
+                    .map(|it| (it.outcome.function.start, it.outcome.function.origin))
+                    .collect(),
+            );
+        }
+    }
+
+    /// Tries the code between entries that nothing has led to, one function after another, and says
+    /// whether there was any.
+    fn try_gaps(&mut self) -> bool {
+        let (index, callees, (make_tools, inspect)) = (self.index, self.callees(), self.inspection);
+        let mut taken = Bits::new(index.input.bytes.len());
+        let ranges = self
+            .outcomes()
+            .flat_map(|it| it.function.code.iter().chain(&it.function.data));
+        let entries = index.input.entries.iter().map(|entry| &entry.range);
+        ranges
+            .chain(entries)
+            .chain(index.input.data)
+            .for_each(|range| taken.insert_range(range.clone()));
+        let (arrays, tried) = (
+            sorted(self.outcomes().flat_map(|it| it.arrays.iter().copied())),
+            &self.tried,
+        );
+        let gaps: Vec<Range<u32>> = index
+            .input
+            .executable
+            .iter()
+            .flat_map(|it| taken.gaps(it.clone()))
+            .collect();
+        let tools = || {
+            (
+                Frames::new(callees),
+                make_tools(),
+                Decoder::new(index.input.arch),
+            )
+        };
+        let results = parallel::map(&gaps, self.jobs, tools, |(frames, tools, decoder), gap| {
+            let (mut rva, mut all) = (gap.start, Vec::new());
+            loop {
+                rva = after_filler(index, decoder, rva..gap.end);
+                if rva >= gap.end
+                    || tried.contains(&rva)
+                    || arrays.binary_search(&rva).is_ok()
+                    || !index.may_start_function(rva)
+                {
+                    return all;
+                }
+                frames.solve(rva);
+                let outcome = frames.outcome(Origin::Gap);
+                if !reads_as_function(index, &outcome) {
+                    return all;
+                }
+                let own = outcome.function.code.iter().chain(&outcome.function.data);
+                rva = own
+                    .filter(|it| it.start < gap.end)
+                    .map(|it| it.end)
+                    .fold(rva + 1, u32::max);
+                let output = inspect(tools, &outcome.function, frames);
+                all.push(Box::new(Found { outcome, output }));
+            }
+        });
+        let count = self.found.len();
+        for found in results.into_iter().flatten() {
+            self.tried.insert(found.outcome.function.start);
+            self.take_in(found);
+        }
+        self.found.len() > count
+    }
+
+    /// The starts that are left, in order, without those that turned out to be data or part of
+    /// another function.
+    fn kept_starts(&self) -> Vec<u32> {
+        let mut data: Vec<Range<u32>> = self
+            .outcomes()
+            .flat_map(|it| it.function.data.iter().cloned())
+            .collect();
+        data.extend(
+            self.outcomes()
+                .flat_map(|it| it.arrays.iter().map(|&rva| rva..rva + 1)),
+        );
+        merge_ranges(&mut data);
+        let mut parents: FxHashMap<u32, Vec<(u32, bool)>> = FxHashMap::default();
+        for outcome in self.outcomes() {
+            for &(rva, is_as_at_entry) in outcome
+                .entered
+                .iter()
+                .filter(|(rva, _)| self.found.contains_key(rva))
+            {
+                parents
+                    .entry(rva)
+                    .or_default()
+                    .push((outcome.function.start, is_as_at_entry));
+            }
+        }
+        let parents_of = |start: u32| parents.get(&start).into_iter().flatten();
+        let is_part_of_another = |function: &Function| {
+            parents_of(function.start).any(|&(parent, is_as_at_entry)| {
+                // A fragment that is taken for a function may well run through its parent.
+                let is_mutual = parents_of(parent).any(|&(other, _)| other == function.start);
+                let rank = |it: &Function| (!it.is_self_contained, it.origin, it.start);
+                (!is_as_at_entry || function.origin == Origin::Gap)
+                    && (!is_mutual || rank(&self.found[&parent].outcome.function) < rank(function))
+            })
+        };
+        let is_data = |it: &Function| {
+            it.origin >= Origin::AddressTaken
+                && range_at(&data, it.start).is_some()
+                && self.index.entry_at(it.start).is_none()
+        };
+        let functions = self.outcomes().map(|it| &it.function);
+        sorted(
+            functions
+                .filter(|it| it.origin <= Origin::Called || !is_data(it) && !is_part_of_another(it))
+                .map(|it| it.start),
+        )
+    }
+}
+
+/// Whether a callee has turned out to do something else than `outcome` took it to.
+fn is_misled(callees: Callees<'_, '_>, outcome: &Outcome) -> bool {
+    let mut calls = outcome.function.calls.iter().zip(&outcome.call_records);
+    calls.any(|(call, record)| {
+        record.callee.target().is_some()
+            && record.is_outdated_by(
+                &callees.effect(call.site, record.callee),
+                callees.conventions,
+            )
+    })
+}
+
+/// Data lies among code too, and its address is taken too. So what neither a call nor a table entry
+/// vouches for must show by its own code that it is a function.
+fn reads_as_function(index: &ImageIndex<'_>, outcome: &Outcome) -> bool {
+    let function = &outcome.function;
+    if function.origin <= Origin::Stated || index.entry_at(function.start).is_some() {
+        return true;
+    }
+    let is_undecodable = function
+        .obstacles
+        .iter()
+        .any(|&(_, it)| it == Obstacle::UnknownInstruction);
+    let is_plausible = function.is_self_contained
+        && !outcome.is_unlikely
+        && index.text_end(function.start).is_none();
+    is_plausible
+        && match function.origin {
+            Origin::Gap => !is_undecodable && outcome.has_exit && outcome.unkept.is_empty(),
+            _ => {
+                outcome.instruction_count
+                    >= if is_undecodable {
+                        FEWEST_CONVINCING_INSTRUCTIONS
+                    } else {
+                        1
+                    }
+            }
+        }
+}

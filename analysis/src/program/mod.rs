@@ -1,0 +1,143 @@
+//! A whole image: its functions, what they tell each other, and the bytes that none accounts for.
+
+mod discovery;
+mod leftovers;
+mod ownership;
+mod private;
+
+use std::ops::Range;
+
+use self::discovery::Discovery;
+pub use self::leftovers::{Leftover, LeftoverKind, Unreached};
+use crate::{
+    CallEffect, Frames, Function, Hazard, Input,
+    callees::{Callee, Callees, Conventions, Knowledge},
+    frames::Outcome,
+    image::ImageIndex,
+};
+
+/// The functions of one architecture's code in one image.
+pub struct Program<'a> {
+    index: ImageIndex<'a>,
+    knowledge: Knowledge,
+    conventions: Conventions,
+    functions: Vec<Function>,
+    leftovers: Vec<Leftover>,
+}
+
+/// Computes functions' states again. Each thread needs its own.
+pub struct Analyser<'k, 'a>(Frames<'k, 'a>);
+
+impl<'a> Program<'a> {
+    /// Finds the functions, on `jobs` threads.
+    pub fn analyse(input: Input<'a>, jobs: usize) -> Self {
+        Self::inspect(input, jobs, || (), |(), _, _| ()).0
+    }
+
+    /// Finds the functions, and gives with each what `inspect` made of its states while they were
+    /// at hand. Each thread has tools of its own for that.
+    ///
+    /// Those states are sound, but may know less of callees than the ones that
+    /// [`analyser`](Self::analyser) gives. And `inspect` is shown a function before its
+    /// `borrowed` code and some of its obstacles and hazards are known, and may be shown code that
+    /// turns out to be no function.
+    pub fn inspect<Tools, Output: Send>(
+        input: Input<'a>,
+        jobs: usize,
+        make_tools: impl Fn() -> Tools + Sync,
+        inspect: impl Fn(&mut Tools, &Function, &mut Frames<'_, 'a>) -> Output + Sync,
+    ) -> (Self, Vec<Output>) {
+        let conventions = Conventions::of(input.arch);
+        let index = ImageIndex::new(input, jobs);
+        let discovery = Discovery::new(&index, &conventions, jobs, (&make_tools, &inspect));
+        let (knowledge, mut outcomes, outputs) = discovery.run();
+        let claimed = ownership::divide(&index, &mut outcomes);
+        let mut program = Self {
+            leftovers: leftovers::account(&index, &claimed, &mut outcomes),
+            index,
+            knowledge,
+            conventions,
+            functions: Vec::new(),
+        };
+        program.functions = outcomes
+            .into_iter()
+            .map(|outcome| program.with_misaligned_calls(outcome))
+            .collect();
+        (program, outputs)
+    }
+
+    /// Whether a call needs an aligned SP is known only once its callee is.
+    fn with_misaligned_calls(&self, outcome: Outcome) -> Function {
+        let mut function = outcome.function;
+        // A helper cannot tell how its caller left SP.
+        if function.contract.helper || self.knowledge.private.contains_key(&function.start) {
+            return function;
+        }
+        for (call, record) in function.calls.iter().zip(&outcome.call_records) {
+            if record.misalignment != 0
+                && self
+                    .callees()
+                    .effect(call.site, record.callee)
+                    .needs_aligned_sp
+            {
+                function.hazards.push((
+                    call.site,
+                    Hazard::MisalignedCall(record.misalignment.into()),
+                ));
+            }
+        }
+        function.hazards.sort_unstable();
+        function
+    }
+
+    pub fn input(&self) -> &Input<'a> {
+        &self.index.input
+    }
+
+    /// In the order of their starts.
+    pub fn functions(&self) -> &[Function] {
+        &self.functions
+    }
+
+    pub fn function_at(&self, start: u32) -> Option<&Function> {
+        let found = self
+            .functions
+            .binary_search_by_key(&start, |function| function.start);
+        found.ok().map(|index| &self.functions[index])
+    }
+
+    /// The executable bytes that are in no function's instructions, in order.
+    pub fn leftovers(&self) -> &[Leftover] {
+        &self.leftovers
+    }
+
+    /// The table entry that holds `rva`, or else the code between two starts that does.
+    pub fn territory(&self, rva: u32) -> Range<u32> {
+        self.index.territory(rva)
+    }
+
+    /// What a direct call of `target` from `site` does.
+    pub fn call_effect(&self, site: u32, target: u32) -> CallEffect {
+        self.callees().effect(site, Callee::Direct(target))
+    }
+
+    pub fn analyser(&self) -> Analyser<'_, 'a> {
+        Analyser(Frames::new(self.callees()))
+    }
+
+    fn callees(&self) -> Callees<'_, 'a> {
+        Callees {
+            index: &self.index,
+            knowledge: &self.knowledge,
+            conventions: &self.conventions,
+        }
+    }
+}
+
+impl<'k, 'a> Analyser<'k, 'a> {
+    /// The states of one of the program's functions.
+    pub fn frames(&mut self, function: &Function) -> &mut Frames<'k, 'a> {
+        self.0.solve(function.start);
+        &mut self.0
+    }
+}
