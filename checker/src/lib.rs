@@ -15,6 +15,7 @@ mod merge;
 pub mod output;
 pub mod progress;
 pub mod settle;
+pub mod source_lines;
 pub mod table;
 pub mod threads;
 pub mod toolchain;

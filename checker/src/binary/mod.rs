@@ -6,6 +6,7 @@
 mod archive;
 mod case;
 mod coff;
+mod debug_info;
 pub mod fields;
 mod files;
 mod identify;
@@ -25,6 +26,7 @@ use std::path::Path;
 use object::pe::{AnonObjectHeaderBigobj, ImageFileHeader, ImageNtHeaders32, ImageNtHeaders64};
 
 pub use case::modules_of;
+pub use debug_info::{DebugInfo, DebugObject, ImageDwarf};
 pub use files::{Input, find_inputs, load_file};
 pub use identify::has_extension;
 use identify::{Format, identify};

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, ops::Range, sync::Arc};
 use winunwind_analysis::{Pad, Profile};
 use winunwind_model::{Arch, Contract};
 
-use super::{Symbol, SymbolKind, Symbols, View, fields, range_at, ranges};
+use super::{DebugInfo, Symbol, SymbolKind, Symbols, View, fields, range_at, ranges};
 use winunwind_judge::process::{Image, Process};
 
 /// The distance between the addresses that externals are given.
@@ -32,6 +32,7 @@ pub struct Module {
     /// The parts of `executable` that follow the ARM64EC convention.
     pub arm64ec: Vec<Range<u32>>,
     pub symbols: Symbols,
+    pub debug_info: DebugInfo,
     /// Code that the file says can be called, with a table entry or without, in order.
     pub entry_points: Vec<u32>,
     /// Those of them that other files may call, which so can have no private convention.
@@ -96,6 +97,7 @@ impl Module {
             read_only: Vec::new(),
             arm64ec: Vec::new(),
             symbols: Symbols::default(),
+            debug_info: DebugInfo::default(),
             entry_points: Vec::new(),
             public: Vec::new(),
             address_taken: Vec::new(),

@@ -37,6 +37,7 @@ use crate::{
     interrupt,
     progress::Progress,
     settle::{require_boundaries, settle_expectations},
+    source_lines::SourceLines,
     threads, toolchain,
 };
 
@@ -194,7 +195,10 @@ impl Run {
         if self.settings.uses_profiles {
             toolchain::apply_profile(&mut module);
         }
-        (self.settings.frontend.engine)(self, share, module)
+        let lines = SourceLines::of(&module);
+        let mut report = (self.settings.frontend.engine)(self, share, module);
+        lines.annotate(&mut report.findings);
+        report
     }
 
     fn explore_subject(self: &Arc<Self>, name: &str, subject: &Subject, share: Share) -> Report {

@@ -17,7 +17,7 @@ use object::{
 use winunwind_model::Arch;
 
 use super::{
-    Form, Module, Reason, Symbols, fields,
+    DebugObject, Form, Module, Reason, Symbols, fields,
     identify::arch_of,
     limits::{Budget, blank_image},
 };
@@ -87,6 +87,8 @@ pub(super) fn load<Header: CoffHeader>(name: &str, data: &[u8]) -> Result<Module
     }
     module.pointers = references.pointers;
     module.table_faults = table_faults;
+    let rva_of = |index| Some(layout.section(index)?.range.start);
+    module.debug_info.object = DebugObject::of(&file, data, rva_of);
     Ok(module)
 }
 

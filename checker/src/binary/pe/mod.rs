@@ -25,8 +25,8 @@ use winunwind_judge::process::Image;
 use winunwind_model::Arch;
 
 use super::{
-    Form, Module, Reason, SymbolKind, Symbols, identify::arch_of, limits::Budget, range_at, ranges,
-    unwind_data,
+    Form, ImageDwarf, Module, Reason, SymbolKind, Symbols, identify::arch_of, limits::Budget,
+    range_at, ranges, unwind_data,
 };
 use hybrid::Hybrid;
 use listed::Listed;
@@ -91,9 +91,8 @@ pub(super) fn load<Pe: ImageNtHeaders>(
         callbacks::read_constructors(&view, code, &mut listed);
     }
     coff_symbols::read(&file, &mut listed);
-    if let (Some(path), Ok(Some(record))) = (path, file.pdb_info()) {
-        pdb::read(path, &record, arch, &mut listed);
-    }
+    let record = path.zip(file.pdb_info().ok().flatten());
+    let pdb = record.and_then(|(path, record)| pdb::read(path, &record, arch, &mut listed));
     if let Some(hybrid) = &hybrid {
         hybrid.add_slots(&view, &mut listed);
         hybrid.add_thunks(&view, &mut listed);
@@ -133,6 +132,8 @@ pub(super) fn load<Pe: ImageNtHeaders>(
         module.arm64ec = part.arm64ec;
         module.read_only = read_only.clone();
         module.symbols = symbols.clone();
+        module.debug_info.image_dwarf = ImageDwarf::of(&file);
+        module.debug_info.pdb.clone_from(&pdb);
         module.imports = listed.imports.clone();
         module.externals = externals.clone();
         module.pointers = pointers.clone();

@@ -1,6 +1,10 @@
 //! Names, and the places of data, from the PDB beside an image.
 
-use std::{ops::Range, panic::catch_unwind, path::Path};
+use std::{
+    ops::Range,
+    panic::catch_unwind,
+    path::{Path, PathBuf},
+};
 
 use object::{CodeView, pe};
 use pdb2::{
@@ -19,9 +23,14 @@ struct Contents {
     jump_tables: Vec<Range<u32>>,
 }
 
-/// Reads the PDB that was written with the image. A PDB of another build would give wrong names,
-/// and a damaged one is no reason not to check the code, so both give nothing.
-pub(super) fn read(image: &Path, record: &CodeView<'_>, arch: Arch, listed: &mut Listed) {
+/// Reads the PDB that was written with the image, and gives its path. A PDB of another build would
+/// give wrong names, and a damaged one is no reason not to check the code, so both give nothing.
+pub(super) fn read(
+    image: &Path,
+    record: &CodeView<'_>,
+    arch: Arch,
+    listed: &mut Listed,
+) -> Option<PathBuf> {
     let recorded = String::from_utf8_lossy(record.path());
     let recorded_name = recorded.rsplit(['/', '\\']).next().unwrap_or_default();
     let (guid, age) = (record.guid(), record.age());
@@ -30,12 +39,14 @@ pub(super) fn read(image: &Path, record: &CodeView<'_>, arch: Arch, listed: &mut
         image.with_extension("pdb"),
         image.with_extension("PDB"),
     ];
-    let contents = (candidates.iter())
-        .find_map(|path| catch_unwind(|| read_file(path, guid, age, arch)).ok()?)
-        .unwrap_or_default();
+    let (contents, path) = candidates.into_iter().find_map(|path| {
+        let contents = catch_unwind(|| read_file(&path, guid, age, arch));
+        contents.ok()?.zip(Some(path))
+    })?;
     listed.symbols.extend(contents.symbols);
     listed.data.extend(contents.data);
     listed.jump_tables.extend(contents.jump_tables);
+    Some(path)
 }
 
 fn read_file(path: &Path, guid: [u8; 16], age: u32, arch: Arch) -> Option<Contents> {

@@ -5,5 +5,6 @@ mod formats;
 mod loading;
 mod output;
 mod pairs;
+mod source_lines;
 mod verdicts;
 pub mod workshop;
