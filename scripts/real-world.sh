@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Fetch shipped DLLs at pinned versions, check them, and hold the figures of docs/real-world.md
+# Fetch shipped DLLs at pinned versions, check them, and hold docs/real-world.md: [--write] its tables
 need_build_tools
 have_pip() { python3 -m pip --version >/dev/null 2>&1; }
 need python3:python3 have_pip:python3-pip unzip:unzip dpkg-deb:dpkg npm:npm
@@ -74,8 +74,7 @@ unpack_wintun() {
     >"$files/wintun-$2.dll"
 }
 
-mkdir -p "$downloads" "$files" "$pyav"
-if ! verify >/dev/null 2>&1; then
+fetch() {
   fetch_wheels win_amd64
   fetch_wheels win_arm64
   fetch_crate
@@ -83,19 +82,39 @@ if ! verify >/dev/null 2>&1; then
   fetch_esbuild
   fetch_dotnet
   verify || fail "a download is not the pinned file"
-fi
-unpack_wheels win_amd64 x64
-unpack_wheels win_arm64 arm64
-unpack_wintun amd64 x64
-unpack_wintun arm64 arm64
-unpack_wintun arm arm
-dpkg-deb --fsys-tarfile "$downloads"/libwine_*.deb |
-  tar -xO --wildcards '*/x86_64-windows/kernelbase.dll' >"$files/kernelbase-x64.dll"
-for arch in x64 arm64; do
-  tar -xzOf "$downloads"/esbuild-win32-"$arch"-*.tgz package/esbuild.exe >"$files/esbuild-$arch.exe"
-done
-for name in "${dotnet_files[@]}"; do
-  cp "$downloads/$name.dll" "$files/$name-x64.dll"
-done
+}
 
-[[ ${1:-} == --fetch-only ]] || tool_tests real_world --nocapture
+unpack() {
+  local arch name
+  unpack_wheels win_amd64 x64
+  unpack_wheels win_arm64 arm64
+  unpack_wintun amd64 x64
+  unpack_wintun arm64 arm64
+  unpack_wintun arm arm
+  dpkg-deb --fsys-tarfile "$downloads"/libwine_*.deb |
+    tar -xO --wildcards '*/x86_64-windows/kernelbase.dll' >"$files/kernelbase-x64.dll"
+  for arch in x64 arm64; do
+    tar -xzOf "$downloads"/esbuild-win32-"$arch"-*.tgz package/esbuild.exe >"$files/esbuild-$arch.exe"
+  done
+  for name in "${dotnet_files[@]}"; do
+    cp "$downloads/$name.dll" "$files/$name-x64.dll"
+  done
+}
+
+[[ ${1:-} =~ ^(|--fetch-only|--write)$ ]] || fail "usage: ./run real-world [--fetch-only | --write]"
+mkdir -p "$downloads" "$files" "$pyav"
+# A copy of the checksums says which downloads the files came from.
+if ! cmp -s "$checksums" "$files/../unpacked.sha256"; then
+  verify >/dev/null 2>&1 || fetch
+  unpack
+  cp "$checksums" "$files/../unpacked.sha256"
+fi
+
+case ${1:-} in
+  --fetch-only) ;;
+  --write)
+    WRITE_TABLES=1 tool_tests real_world:: --nocapture
+    WRITE_TABLES=1 ./run damage
+    ;;
+  *) tool_tests real_world:: --nocapture ;;
+esac

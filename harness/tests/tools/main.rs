@@ -1,8 +1,10 @@
 //! Tests that need outside programs. `./run` installs those, and plain `cargo test` skips these.
 
 mod compilers;
+mod damage;
 mod images;
 mod llvm;
+mod page;
 mod real_world;
 #[path = "../support/check.rs"]
 mod support_check;

@@ -77,7 +77,7 @@ fn errors(report: &Report) -> impl Iterator<Item = &Finding> {
         .filter(|finding| finding.severity == Severity::Error)
 }
 
-fn folder() -> PathBuf {
+pub fn folder() -> PathBuf {
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../target/real-world");
     assert!(
         folder.join("files").is_dir(),
