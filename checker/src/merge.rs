@@ -14,6 +14,7 @@ pub fn folders(folders: &[PathBuf]) -> Result<Report, String> {
     let parts = parts.map_err(|note| note.to_string())?;
     let mut whole = winunwind_reports::merge(parts).map_err(|error| error.to_string())?;
     cause::fold_findings(&mut whole.findings);
+    cause::score(&mut whole);
     settle::require_boundaries(&mut whole);
     let handover = whole.handover.take().unwrap_or_default();
     if !handover.baseline.is_empty() {

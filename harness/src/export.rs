@@ -8,7 +8,7 @@ use std::{
 };
 
 use winunwind_judge::unwinders::builtin::meets_version_3;
-use winunwind_judge::{Candidate, process::pe, vector};
+use winunwind_judge::{Candidate, vector};
 use winunwind_model::{Arch, RegisterSet, Severity, Subject, vector::header};
 use winunwind_reports::Counts;
 
@@ -166,9 +166,9 @@ impl<W: Write> Exporter<W> {
             for (number, image) in trace.process.images.iter().enumerate() {
                 let path = folder.join(format!("{:06}-{number}.dll", self.summary.cases));
                 let written = fs::create_dir_all(folder)
-                    .and_then(|()| fs::write(&path, pe::file(case.arch, image)));
-                written.map_err(|error| format!("{}: {error}", path.display()))?;
-                case.images[number].file = Some(path.display().to_string());
+                    .and_then(|()| vector::image_in_file(case.arch, image, &path));
+                case.images[number] =
+                    written.map_err(|error| format!("{}: {error}", path.display()))?;
             }
         }
         self.summary.boundaries += case.boundaries.len() as u64;

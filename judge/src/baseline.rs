@@ -170,6 +170,19 @@ impl Baseline {
         toml::to_string(self).expect("a baseline holds only text and small numbers")
     }
 
+    /// The causes that it excuses in a sweep of `unwinder` on `arch`.
+    pub fn sweep_causes(&self, unwinder: &str, arch: Arch) -> Vec<Cause> {
+        let entries = self.entries.iter().filter(|entry| {
+            let is_same = named_unwinder(entry.unwinder.trim()) == named_unwinder(unwinder);
+            entry.is_of_sweep() && entry.arch == arch && is_same
+        });
+        let cause = |entry: &Entry| Cause {
+            kind: entry.kind,
+            name: entry.cause.trim().to_owned(),
+        };
+        entries.map(cause).collect()
+    }
+
     /// Whether an entry is about such a finding, in whichever file and however many times.
     pub fn mentions(&self, finding: &Finding) -> bool {
         let keys = self

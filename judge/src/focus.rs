@@ -8,6 +8,7 @@ pub struct Focus {
     /// The names as they were given, and what they mean on each architecture.
     registers: Option<(String, [RegisterSet; 3])>,
     pub at_calls_only: bool,
+    return_addresses_only: bool,
 }
 
 impl Focus {
@@ -31,6 +32,11 @@ impl Focus {
         Ok(())
     }
 
+    /// Notes that the unwinders are asked only about return addresses, which only calls have.
+    pub fn keep_return_addresses(&mut self) {
+        (self.at_calls_only, self.return_addresses_only) = (true, true);
+    }
+
     pub fn registers(&self, arch: Arch) -> RegisterSet {
         let sets = self.registers.as_ref().map(|(_, sets)| sets);
         sets.map_or(RegisterSet::ALL, |sets| sets[arch as usize])
@@ -41,7 +47,10 @@ impl Focus {
         let list = self.registers.iter().map(|(list, _)| list);
         let registers =
             list.map(|list| format!("--registers {list}: no other register is compared"));
-        let calls = "--at-calls-only: no boundary between calls is judged";
+        let calls = match self.return_addresses_only {
+            true => "--return-addresses-only: no step from a stopped thread is judged",
+            false => "--at-calls-only: no boundary between calls is judged",
+        };
         registers.chain(self.at_calls_only.then(|| calls.to_owned()))
     }
 
@@ -60,7 +69,10 @@ impl Focus {
     pub fn arguments(&self) -> Vec<String> {
         let list = self.registers.iter().map(|(list, _)| list.as_str());
         let list = list.flat_map(|list| ["--registers", list]);
-        let calls = self.at_calls_only.then_some("--at-calls-only");
+        let calls = match self.return_addresses_only {
+            true => Some("--return-addresses-only"),
+            false => self.at_calls_only.then_some("--at-calls-only"),
+        };
         list.chain(calls).map(str::to_owned).collect()
     }
 }

@@ -1,12 +1,16 @@
 //! A trace as a test vector.
 
-use std::sync::Arc;
+use std::{fs, io, path::Path, sync::Arc};
 
 use rustc_hash::FxHashMap;
-use winunwind_model::vector::{self, Case};
+use winunwind_model::{
+    Arch,
+    vector::{self, Case},
+};
 
 use crate::{
     Image,
+    process::pe,
     trace::{Boundary, Trace},
 };
 
@@ -16,6 +20,15 @@ pub fn image(image: &Image) -> vector::Image {
     vector.bytes = image.bytes.clone();
     vector.table = image.table.clone();
     vector
+}
+
+/// `image` as the PE file that is written for it at `path`, so that the two agree in every byte.
+pub fn image_in_file(arch: Arch, image: &Image, path: &Path) -> io::Result<vector::Image> {
+    let (file, mapped) = pe::file_and_mapping(arch, image);
+    fs::write(path, file)?;
+    let mut vector = self::image(&mapped);
+    vector.file = Some(path.display().to_string());
+    Ok(vector)
 }
 
 /// Every boundary of `trace`. The caller adds a name and the images.

@@ -1,7 +1,7 @@
 //! The program that offers `check`, and what it adds. `harness` has an emulator, an assembler and
 //! other unwinders, which this crate may not link; `winunwind` says where those are to be had.
 
-use std::sync::Arc;
+use std::{fs::File, sync::Arc};
 
 use winunwind_judge::{Candidate, focus::Focus};
 use winunwind_model::{
@@ -26,8 +26,8 @@ pub struct Frontend {
     pub parse_case: fn(&str) -> Result<Subject, String>,
     /// Judges a case that gives its paths, under the name of its file.
     pub follow_paths: fn(&Subject, &str, &Candidate, &Focus) -> Result<Report, String>,
-    /// The unwinder that `--unwinder` names.
-    pub unwinder: fn(&str) -> Result<Candidate, String>,
+    /// The unwinder that `--unwinder` names, given the file of `--exec-log`.
+    pub unwinder: fn(&str, Option<&File>) -> Result<Candidate, String>,
     /// Runs the check so that no native library's chatter mixes with the report.
     pub silenced: fn(Box<dyn FnOnce() -> Report + '_>) -> Report,
     pub engine: Engine,
@@ -42,7 +42,7 @@ impl Frontend {
             follow_paths: |_, _, _, _| {
                 Err("the case gives paths, which need the emulator of `harness check`".to_owned())
             },
-            unwinder: |name| match name {
+            unwinder: |name, _| match name {
                 Candidate::OWN_NAME => Ok(Candidate::winunwind()),
                 _ => Err(format!(
                     "--unwinder {name}: only winunwind is built in; `harness check` has the others"

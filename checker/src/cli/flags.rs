@@ -1,6 +1,6 @@
 //! The flags that several commands share.
 
-use std::{num::NonZero, path::PathBuf};
+use std::{fs::File, num::NonZero, path::PathBuf};
 
 use clap::Args;
 use winunwind_judge::{Candidate, focus::Focus};
@@ -28,27 +28,50 @@ pub struct JudgeFlags {
     /// Judge only where a callee could throw: not enough for hardware faults or sampling
     #[arg(long)]
     at_calls_only: bool,
+    /// Judge only steps from return addresses, for an unwinder that handles no other pc
+    #[arg(long)]
+    return_addresses_only: bool,
+    /// Write every line to and from the exec: programs here
+    #[arg(long, value_name = "FILE")]
+    exec_log: Option<PathBuf>,
 }
 
 impl JudgeFlags {
     /// Never empty.
     pub fn candidates(&self, frontend: &Frontend) -> Result<Vec<Candidate>, String> {
+        let log = self.create_exec_log()?;
+        // A program that mounts an unwinder of this name means its own, with the flag or without.
+        let default = self.unwinder.is_empty().then_some(Candidate::OWN_NAME);
         let mut candidates: Vec<Candidate> = Vec::new();
-        for name in &self.unwinder {
-            let candidate = (frontend.unwinder)(name)?;
+        for name in self.unwinder.iter().map(String::as_str).chain(default) {
+            let mut candidate = (frontend.unwinder)(name, log.as_ref())?;
+            if self.return_addresses_only {
+                candidate = candidate.at_return_addresses();
+            }
             if candidates.iter().all(|it| it.name() != candidate.name()) {
                 candidates.push(candidate);
             }
         }
-        if candidates.is_empty() {
-            candidates.push(Candidate::winunwind());
-        }
         Ok(candidates)
+    }
+
+    fn create_exec_log(&self) -> Result<Option<File>, String> {
+        let Some(path) = &self.exec_log else {
+            return Ok(None);
+        };
+        if !self.unwinder.iter().any(|name| name.starts_with("exec:")) {
+            return Err("--exec-log needs an --unwinder exec:COMMAND".to_owned());
+        }
+        let unwritable = |error| format!("--exec-log {}: {error}", path.display());
+        File::create(path).map(Some).map_err(unwritable)
     }
 
     pub fn focus(&self) -> Result<Focus, String> {
         let mut focus = Focus::default();
         focus.at_calls_only = self.at_calls_only;
+        if self.return_addresses_only {
+            focus.keep_return_addresses();
+        }
         if !self.registers.is_empty() {
             let list = self.registers.join(",");
             focus

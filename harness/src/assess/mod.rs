@@ -68,6 +68,15 @@ impl Assessment {
         }
     }
 
+    /// The index of one boundary for each address that the unwinder always got right.
+    pub(crate) fn right_boundaries(&self, run: &Run) -> Vec<usize> {
+        let key = |visit: &Visit| (visit.site, visit.skipped);
+        let outcomes = self.outcomes.iter().filter(|it| it.1 == Outcome::Right);
+        let mut right: BTreeSet<_> = outcomes.map(|(visit, _)| key(visit)).collect();
+        let indexes = 0..run.visits.len();
+        (indexes.filter(|&index| right.remove(&key(&run.visits[index])))).collect()
+    }
+
     /// The reason for each address that counts as unsupported.
     pub(crate) fn unsupported(&self, run: &Run) -> impl Iterator<Item = &str> {
         let is_wrong = move |site| {
@@ -178,7 +187,7 @@ fn features_at(subject: &Subject, visit: Visit) -> impl Iterator<Item = &Feature
 }
 
 /// How many addresses `faults` spoil.
-pub(crate) fn spoiled<'a>(run: &Run, faults: impl IntoIterator<Item = &'a (usize, Fault)>) -> u64 {
+fn spoiled<'a>(run: &Run, faults: impl IntoIterator<Item = &'a (usize, Fault)>) -> u64 {
     let mut sites: Vec<_> = faults
         .into_iter()
         .map(|(index, _)| run.visits[*index].site)

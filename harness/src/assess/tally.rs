@@ -89,6 +89,7 @@ impl Tally {
         }
     }
 
+    /// A wrong boundary is scored only once its cause is known.
     pub(crate) fn report_scores(&self, unwinder: &str, arch: Arch, report: &mut Report) {
         for (feature, by_region) in &self.features {
             let sum = |outcome: Outcome| {
@@ -99,7 +100,6 @@ impl Tally {
             };
             let mut score = Score::new(unwinder, arch, &**feature);
             score.right = sum(Outcome::Right);
-            score.wrong = sum(Outcome::Wrong);
             score.unsupported = sum(Outcome::Unsupported);
             report.scoreboard.push(score);
         }

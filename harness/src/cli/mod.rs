@@ -20,7 +20,7 @@ const HARNESS: Frontend = Frontend {
     name: "harness",
     parse_case: case::parse,
     follow_paths: judge_subject,
-    unwinder: |name| Ok(Candidate::named(name)?.0),
+    unwinder: |name, log| Ok(Candidate::named_with_log(name, log)?.0),
     silenced: |check| isolate::without_output(check),
     engine: explore::engine::check_module,
 };

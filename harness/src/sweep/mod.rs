@@ -1,9 +1,11 @@
 //! The conformance sweep: generated functions, run and judged on several threads.
 
-pub(crate) mod cause;
+mod diagnosis;
 pub(crate) mod example;
+mod released;
 mod shrink;
 pub(crate) mod source;
+mod symptom;
 mod worker;
 
 use std::{
@@ -13,7 +15,7 @@ use std::{
 };
 
 use winunwind_checker::settle;
-use winunwind_judge::Candidate;
+use winunwind_judge::{Candidate, cause};
 use winunwind_model::{Arch, Kind, Subject};
 use winunwind_reports::{Command, Finding, Note, Report, Shard, Status, shell_quote};
 
@@ -108,6 +110,14 @@ impl Sweep {
     /// Judges only the walks that start in a callee's first instruction.
     pub fn at_calls_only(mut self) -> Self {
         self.focus.at_calls_only = true;
+        self
+    }
+
+    /// Judges only steps from return addresses, for an unwinder that handles no other pc.
+    pub fn return_addresses_only(mut self) -> Self {
+        self.focus.keep_return_addresses();
+        let candidates = self.candidates.into_iter();
+        self.candidates = candidates.map(Candidate::at_return_addresses).collect();
         self
     }
 
@@ -209,26 +219,26 @@ impl Sweep {
                 return report;
             }
         };
+        let none = Baseline::default();
+        let known = baseline.as_ref().unwrap_or(&none);
         let mut failures = Failures::default();
-        for part in self.run_workers(sources, started) {
+        for part in self.run_workers(sources, known, started) {
             match part {
                 Ok((counts, found)) => {
                     report.add(counts);
-                    found
-                        .0
-                        .into_iter()
-                        .for_each(|(failure, seen)| failures.add(failure, seen));
+                    failures.extend(found);
                 }
                 Err(message) => report.problems.push(Note::new("", message)),
             }
         }
         report.interrupted = interrupt::requested();
+        self.add_findings(sources, known, &failures, &mut report);
+        report.tidy();
         // Another shard may hold a simpler cause, so the merge does the folding.
         if self.shard.is_none() {
-            failures.fold();
+            cause::fold_findings(&mut report.findings);
         }
-        self.add_findings(sources, &failures, &mut report);
-        report.tidy();
+        cause::score(&mut report);
         if let Some(baseline) = baseline {
             baseline.apply(&mut report, whole);
         }
@@ -242,6 +252,7 @@ impl Sweep {
     fn run_workers(
         &self,
         sources: &[Source],
+        baseline: &Baseline,
         started: Instant,
     ) -> Vec<Result<(Report, Failures), String>> {
         let time: Option<Duration> = match self.selection.amount {
@@ -258,7 +269,7 @@ impl Sweep {
         let go_on = || !interrupt::requested() && time.is_none_or(|time| started.elapsed() < time);
         let batches = Mutex::new(source::batches(sources));
         threads::on_each(self.jobs, || {
-            let mut worker = Worker::new(self, sources)?;
+            let mut worker = Worker::new(self, sources, baseline)?;
             while let Some((number, cases)) = threads::take(&batches).filter(|_| go_on()) {
                 worker.run(number, cases.clone(), go_on)?;
                 progress
@@ -269,17 +280,24 @@ impl Sweep {
         })
     }
 
-    fn add_findings(&self, sources: &[Source], failures: &Failures, report: &mut Report) {
+    fn add_findings(
+        &self,
+        sources: &[Source],
+        baseline: &Baseline,
+        failures: &Failures,
+        report: &mut Report,
+    ) {
         let queue = Mutex::new(failures.0.iter());
         let shrink_some = || -> Result<Vec<Finding>, String> {
-            let (mut bench, mut findings) = (Bench::new(self)?, Vec::new());
-            while let Some((failure, &seen)) = threads::take(&queue) {
+            let (mut bench, mut findings) = (Bench::new(self, baseline)?, Vec::new());
+            while let Some((&party, profiles)) = threads::take(&queue) {
                 let mut shrinker = Shrinker {
                     sweep: self,
                     bench: &mut bench,
-                    failure,
+                    sources,
+                    party,
                 };
-                findings.push(shrinker.finding(&sources[seen.smallest.source], seen));
+                findings.extend(diagnosis::findings(profiles, &mut shrinker));
             }
             Ok(findings)
         };

@@ -4,7 +4,7 @@ mod exec;
 mod ntdll;
 mod peers;
 
-use std::{fmt, path::Path, sync::OnceLock};
+use std::{fmt, fs::File, path::Path, sync::OnceLock};
 
 pub(crate) use winunwind_judge::unwinders::{
     ActiveHandler, Facts, PcKind, Refusal, Unwinder, Visitor, Walker, builtin,
@@ -40,6 +40,11 @@ impl Candidate {
     /// The unwinder that `--unwinder` names: `winunwind`, `pe-unwind-info`, `framehop`,
     /// `exec:COMMAND` or `ntdll:PATH`. The error says why it cannot be had.
     pub fn named(name: &str) -> Result<Self, String> {
+        Self::named_with_log(name, None)
+    }
+
+    /// An `exec:` program's exchange is written to `log`.
+    pub(crate) fn named_with_log(name: &str, log: Option<&File>) -> Result<Self, String> {
         let found = match name.split_once(':') {
             _ if let Some(mounted) = MOUNTED.get().filter(|it| it.name() == name) => {
                 Ok(mounted.clone())
@@ -47,7 +52,7 @@ impl Candidate {
             None if name == winunwind_judge::Candidate::OWN_NAME => Ok(Self::winunwind()),
             None if name == "pe-unwind-info" => Ok(Self::new(name, || peers::PeUnwindInfo)),
             None if name == "framehop" => Ok(Self::new(name, peers::Framehop::default)),
-            Some(("exec", command)) => exec::candidate(name, command).map(Self),
+            Some(("exec", command)) => exec::candidate(name, command, log).map(Self),
             Some(("ntdll", path)) => ntdll::candidate(name, Path::new(path)).map(Self),
             _ => Err(
                 "there is no such unwinder; there are winunwind, pe-unwind-info, framehop, \

@@ -21,11 +21,20 @@ impl Process {
 }
 
 pub fn file(arch: Arch, image: &Image) -> Vec<u8> {
+    file_and_mapping(arch, image).0
+}
+
+/// The file, and the image that a loader makes of it. That differs from `image` if the file has to
+/// add headers and a `.pdata` section.
+pub fn file_and_mapping(arch: Arch, image: &Image) -> (Vec<u8>, Image) {
     let own_headers = match arch {
         Arch::Arm => with_own_headers::<pe::ImageNtHeaders32>(image.bytes()),
         Arch::X64 | Arch::Arm64 => with_own_headers::<pe::ImageNtHeaders64>(image.bytes()),
     };
-    own_headers.unwrap_or_else(|| with_new_headers(arch, image))
+    own_headers.map_or_else(
+        || with_new_headers(arch, image),
+        |file| (file, image.clone()),
+    )
 }
 
 /// A real image keeps its headers, but each section now lies in the file at its RVA.
@@ -59,7 +68,7 @@ fn with_own_headers<Pe: ImageNtHeaders>(mapped: &[u8]) -> Option<Vec<u8>> {
 
 /// Many readers go by the names of sections, so there is a `.text`, an `.rdata` for the records
 /// where they have pages of their own, and a copy of the table as `.pdata`.
-fn with_new_headers(arch: Arch, image: &Image) -> Vec<u8> {
+fn with_new_headers(arch: Arch, image: &Image) -> (Vec<u8>, Image) {
     let bytes = image.bytes();
     // On ARM and ARM64, LLVM counts a record that starts where `.text` ends as part of that.
     let slack = if arch == Arch::X64 { 0 } else { 4 };
@@ -91,10 +100,22 @@ fn with_new_headers(arch: Arch, image: &Image) -> Vec<u8> {
     writer.write_dos_header_and_stub().expect("a Vec has room");
     writer.write_nt_headers(headers(arch, image.base));
     writer.write_section_headers();
+    let headers_size = writer.len() as usize;
+    let mut mapped = vec![0; writer.virtual_len() as usize];
+    let mut last_section = 0;
     for (place, (bytes, _)) in places.into_iter().zip(sections) {
         writer.write_section(place.file_offset, bytes);
+        last_section = place.virtual_address;
+        mapped[last_section as usize..][..bytes.len()].copy_from_slice(bytes);
     }
-    file
+    mapped[..headers_size].copy_from_slice(&file[..headers_size]);
+    let table_rva = if table.is_empty() { 0 } else { last_section };
+    let mapping = Image {
+        base: image.base,
+        bytes: mapped.into(),
+        table: table_rva..table_rva + table.len() as u32,
+    };
+    (file, mapping)
 }
 
 /// The page of the lowest record, unless an entry's code starts or ends above it.

@@ -1,6 +1,7 @@
 //! The unwinders that can be put to the test, and what the judge asks of them.
 
 pub mod builtin;
+mod return_addresses;
 pub mod stepwise;
 
 use std::{fmt, sync::Arc};
@@ -9,6 +10,7 @@ pub use winunwind_model::{ActiveHandler, Facts, PcKind};
 use winunwind_model::{Arch, RegisterSet, Registers};
 
 pub use self::builtin::Winunwind;
+use self::return_addresses::FromReturnAddresses;
 use crate::{Memory, Process, trace::Trace};
 
 /// An unwinder to be judged. Each thread makes one of its own.
@@ -85,6 +87,7 @@ type Factory = dyn Fn() -> Result<Box<dyn Walker>, String> + Send + Sync;
 pub struct Candidate {
     name: String,
     factory: Arc<Factory>,
+    is_builtin: bool,
 }
 
 impl Candidate {
@@ -100,7 +103,10 @@ impl Candidate {
 
     /// This project's own unwinder.
     pub fn winunwind() -> Self {
-        Self::of_walker(Self::OWN_NAME, || Ok(Box::new(Winunwind)))
+        Self {
+            is_builtin: true,
+            ..Self::of_walker(Self::OWN_NAME, || Ok(Box::new(Winunwind)))
+        }
     }
 
     pub fn of_walker(
@@ -110,6 +116,17 @@ impl Candidate {
         Self {
             name: name.into(),
             factory: Arc::new(make),
+            is_builtin: false,
+        }
+    }
+
+    /// The same unwinder, asked to step from return addresses alone.
+    pub fn at_return_addresses(self) -> Self {
+        let inner = self.factory;
+        let make = move || Ok(Box::new(FromReturnAddresses::new(inner()?)) as _);
+        Self {
+            factory: Arc::new(make),
+            ..self
         }
     }
 
@@ -121,6 +138,11 @@ impl Candidate {
     /// Whether it goes by the name of this project's unwinder, whose failures join the corpus.
     pub fn is_own(&self) -> bool {
         self.name == Self::OWN_NAME
+    }
+
+    /// Whether it is this project's unwinder, and not merely one of the same name.
+    pub fn is_builtin(&self) -> bool {
+        self.is_builtin
     }
 
     /// The flags that choose it.

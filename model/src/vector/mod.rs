@@ -63,7 +63,7 @@ pub struct Case {
 pub struct Image {
     /// The address that it is loaded at.
     pub base: u64,
-    /// All its bytes. A generated image has no PE header.
+    /// All its bytes. A generated image has no PE header, unless it has a [`file`](Self::file).
     pub bytes: Arc<Vec<u8>>,
     /// Where its function table lies, as RVAs.
     pub table: Range<u32>,

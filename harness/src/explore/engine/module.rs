@@ -118,7 +118,7 @@ impl<'a> Job<'a> {
             }
             let (unit, index) = self.task(number);
             let (candidate, walker) = (&self.candidates()[index], &mut *walkers[index]);
-            let rival = (!candidate.is_own()).then_some((candidate.name(), &mut *walker as _));
+            let rival = (!candidate.is_builtin()).then_some((candidate.name(), &mut *walker as _));
             let mut outcome = explorer.run(unit, rival);
             let found = std::mem::take(&mut outcome.findings).into_iter();
             let findings = found
@@ -159,7 +159,7 @@ impl<'a> Job<'a> {
             report.rows = rows;
         }
         // Another unwinder is not to blame for the table.
-        if self.reports_breaches && self.candidates().iter().any(Candidate::is_own) {
+        if self.reports_breaches && self.candidates().iter().any(Candidate::is_builtin) {
             let findings = self
                 .breaches
                 .iter()

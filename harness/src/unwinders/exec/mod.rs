@@ -1,11 +1,12 @@
 //! `exec:COMMAND`: an unwinder in another process, asked about a whole trace at a time.
 
+mod group;
 mod program;
 
-use std::{env, fs, sync::Arc, time::Duration};
+use std::{env, fs::File, sync::Arc, time::Duration};
 
 use tempfile::TempDir;
-use winunwind_judge::{Candidate, process::pe, vector};
+use winunwind_judge::{Candidate, vector};
 use winunwind_model::{
     Arch, RegisterSet,
     vector::{
@@ -14,12 +15,14 @@ use winunwind_model::{
     },
 };
 
-use self::program::Program;
+use self::program::{Program, Silence};
 use super::{Refusal, Visitor, Walker};
 use crate::{Memory, Process, quantity, trace::Trace};
 
 const LIMIT_VARIABLE: &str = "WINUNWIND_EXEC_TIMEOUT";
 const DEFAULT_LIMIT: Duration = Duration::from_secs(10);
+/// A case gets the limit once, and once more for this many boundaries.
+const BOUNDARIES_PER_LIMIT: u32 = 100;
 /// A program may have to be compiled, or a runtime started, before it can greet.
 const LEAST_GREETING_LIMIT: Duration = Duration::from_secs(30);
 /// How much of a bad line is quoted.
@@ -30,6 +33,7 @@ struct Launch {
     program: String,
     arguments: Vec<String>,
     limit: Duration,
+    log: Option<Arc<File>>,
 }
 
 struct Exec {
@@ -42,7 +46,11 @@ struct Exec {
     walks: Vec<Vec<Answer>>,
 }
 
-pub(super) fn candidate(name: &str, command: &str) -> Result<Candidate, String> {
+pub(super) fn candidate(
+    name: &str,
+    command: &str,
+    log: Option<&File>,
+) -> Result<Candidate, String> {
     let words = shlex::split(command).ok_or("the command has an unclosed quote")?;
     let (program, arguments) = words.split_first().ok_or("there is no command")?;
     let limit = env::var(LIMIT_VARIABLE)
@@ -53,6 +61,8 @@ pub(super) fn candidate(name: &str, command: &str) -> Result<Candidate, String> 
         program: program.clone(),
         arguments: arguments.to_vec(),
         limit: limit.map_err(|why| format!("{LIMIT_VARIABLE}: {why}"))?,
+        log: (log.map(|file| file.try_clone().map(Arc::new)).transpose())
+            .map_err(|error| format!("the log: {error}"))?,
     };
     // A program that cannot even greet is a mistake of usage, to be told of once.
     launch.start()?;
@@ -69,8 +79,14 @@ pub(super) fn candidate(name: &str, command: &str) -> Result<Candidate, String> 
 }
 
 impl Launch {
+    fn limit_for(&self, boundaries: usize) -> Duration {
+        let boundaries = boundaries.try_into().unwrap_or(u32::MAX);
+        let extra = (self.limit / BOUNDARIES_PER_LIMIT).saturating_mul(boundaries);
+        self.limit.saturating_add(extra)
+    }
+
     fn start(&self) -> Result<(Program, Greeting), String> {
-        let program = Program::start(&self.program, &self.arguments);
+        let program = Program::start(&self.program, &self.arguments, self.log.clone());
         let mut program = program.map_err(|why| format!("cannot run {}: {why}", self.program))?;
         let line = program.read_line(self.limit.max(LEAST_GREETING_LIMIT));
         let line = line.map_err(|why| format!("the program did not greet: {why}"))?;
@@ -85,19 +101,24 @@ fn nonsense(what: &str, line: &str, why: &str) -> String {
 }
 
 impl Exec {
-    fn ask(&mut self, trace: &Trace) -> Result<Vec<Vec<Answer>>, String> {
+    fn ask(&mut self, trace: &Trace) -> Result<Vec<Vec<Answer>>, Refusal> {
         let mut program = match self.program.take() {
             Some(program) => program,
             None => {
                 self.loaded = None;
-                self.launch.start()?.0
+                self.launch.start().map_err(Refusal::Crashed)?.0
             }
         };
         let mut case: Case = vector::case(trace);
-        case.images = self.new_images(&trace.process)?;
+        case.images = self.new_images(&trace.process).map_err(Refusal::Crashed)?;
         program.write_line(exec::question(&case));
-        let line = program.read_line(self.launch.limit)?;
-        let walks = exec::answers(&case, &line).map_err(|why| nonsense("answer", &line, &why))?;
+        let line = program.read_line(self.launch.limit_for(case.boundaries.len()));
+        let line = line.map_err(|silence| match silence {
+            Silence::Interrupted => Refusal::Unsupported(silence.to_string()),
+            _ => Refusal::Crashed(silence.to_string()),
+        })?;
+        let walks = exec::answers(&case, &line);
+        let walks = walks.map_err(|why| Refusal::Crashed(nonsense("answer", &line, &why)))?;
         self.program = Some(program);
         Ok(walks)
     }
@@ -114,8 +135,7 @@ impl Exec {
         if let Some(folder) = &folder {
             for (number, (sent, image)) in images.iter_mut().zip(&process.images).enumerate() {
                 let path = folder.path().join(format!("image{number}.dll"));
-                fs::write(&path, pe::file(process.arch, image)).map_err(unwritable)?;
-                sent.file = Some(path.display().to_string());
+                *sent = vector::image_in_file(process.arch, image, &path).map_err(unwritable)?;
             }
         }
         self.loaded = Some((process.clone(), folder));
@@ -133,7 +153,7 @@ impl Walker for Exec {
     }
 
     fn prepare(&mut self, trace: &Trace) -> Result<(), Refusal> {
-        self.walks = self.ask(trace).map_err(Refusal::Crashed)?;
+        self.walks = self.ask(trace)?;
         Ok(())
     }
 

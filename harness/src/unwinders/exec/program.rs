@@ -1,36 +1,67 @@
 //! A child process that answers each line with a line, and may do anything else instead.
 
 use std::{
+    fs::File,
     io::{self, BufRead, BufReader, Read, Write},
-    process::{Child, Command, Stdio},
-    sync::mpsc::{self, Receiver, RecvTimeoutError, Sender},
+    process::{Child, Command, ExitStatus, Stdio},
+    sync::{
+        Arc, Mutex, Once,
+        mpsc::{self, Receiver, RecvTimeoutError, Sender},
+    },
     thread,
     time::{Duration, Instant},
 };
+
+use super::group::ProcessGroup;
+use crate::{interrupt, output};
 
 /// Keeps a program that writes without end from using up memory.
 const LONGEST_LINE: u64 = 256 << 20;
 /// How long a program gets to end by itself, once its input or output is closed.
 const GRACE: Duration = Duration::from_millis(500);
 
+/// How long a program gets to answer, once the run has been asked to stop.
+const PATIENCE_WHEN_INTERRUPTED: Duration = Duration::from_secs(1);
+
+/// What a program did in place of answering. Baselines hold these words.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Silence {
+    #[error("its answer is not UTF-8")]
+    NotText,
+    #[error("its output cannot be read: {0}")]
+    Unreadable(io::Error),
+    #[error("it hung, and gave no answer in {}", humantime::format_duration(*.0))]
+    Hung(Duration),
+    #[error("it ended with no answer ({0})")]
+    Ended(ExitStatus),
+    #[error("it closed its output")]
+    Closed,
+    #[error("a case that it had not answered when the run was interrupted")]
+    Interrupted,
+}
+
 /// Threads do the reading and writing, so that neither can block past the time limit.
 pub(super) struct Program {
     child: Child,
+    group: ProcessGroup,
     questions: Option<Sender<String>>,
     lines: Receiver<io::Result<Vec<u8>>>,
+    log: Option<Arc<File>>,
 }
 
 impl Program {
-    pub(super) fn start(program: &str, arguments: &[String]) -> io::Result<Self> {
+    pub(super) fn start(
+        program: &str,
+        arguments: &[String],
+        log: Option<Arc<File>>,
+    ) -> io::Result<Self> {
         let mut command = Command::new(program);
         command
             .args(arguments)
             .stdin(Stdio::piped())
             .stdout(Stdio::piped());
-        // In a group of its own it does not take the user's Ctrl-C, which would count as a crash.
-        #[cfg(unix)]
-        std::os::unix::process::CommandExt::process_group(&mut command, 0);
-        let mut child = command.spawn()?;
+        let group = ProcessGroup::new()?;
+        let mut child = group.spawn(&mut command)?;
         let pipes = child.stdin.take().zip(child.stdout.take());
         let (mut input, output) = pipes.ok_or(io::ErrorKind::BrokenPipe)?;
         let (questions, to_write) = mpsc::channel::<String>();
@@ -54,36 +85,61 @@ impl Program {
         });
         Ok(Self {
             child,
+            group,
             questions: Some(questions),
             lines,
+            log,
         })
     }
 
     pub(super) fn write_line(&self, line: String) {
+        self.log('>', &line);
         // A program that has closed its input shows it by not answering.
         let _ = self.questions.as_ref().map(|sender| sender.send(line));
     }
 
-    /// The error says what the program did instead.
-    pub(super) fn read_line(&mut self, limit: Duration) -> Result<String, String> {
-        match self.lines.recv_timeout(limit) {
-            Ok(Ok(line)) => String::from_utf8(line).map_err(|_| "its answer is not UTF-8".into()),
-            Ok(Err(error)) => Err(format!("its output cannot be read: {error}")),
-            Err(RecvTimeoutError::Timeout) => {
+    pub(super) fn read_line(&mut self, limit: Duration) -> Result<String, Silence> {
+        let line = self.wait_for_line(limit);
+        match &line {
+            Ok(line) => self.log('<', line),
+            Err(silence) => {
+                self.log('!', &silence.to_string());
                 self.kill();
-                Err(format!(
-                    "it hung, and gave no answer in {}",
-                    humantime::format_duration(limit)
-                ))
             }
-            Err(RecvTimeoutError::Disconnected) => Err(match self.wait_briefly() {
-                Some(status) => format!("it ended with no answer ({status})"),
-                None => "it closed its output".to_owned(),
-            }),
+        }
+        line
+    }
+
+    fn wait_for_line(&mut self, limit: Duration) -> Result<String, Silence> {
+        let started = Instant::now();
+        loop {
+            let left = limit.saturating_sub(started.elapsed());
+            return match self.lines.recv_timeout(left.min(PATIENCE_WHEN_INTERRUPTED)) {
+                Ok(Ok(line)) => String::from_utf8(line).map_err(|_| Silence::NotText),
+                Ok(Err(error)) => Err(Silence::Unreadable(error)),
+                Err(RecvTimeoutError::Disconnected) => {
+                    Err(self.wait_briefly().map_or(Silence::Closed, Silence::Ended))
+                }
+                Err(_) if interrupt::requested() => Err(Silence::Interrupted),
+                Err(_) if started.elapsed() >= limit => Err(Silence::Hung(limit)),
+                Err(_) => continue,
+            };
         }
     }
 
-    fn wait_briefly(&mut self) -> Option<std::process::ExitStatus> {
+    fn log(&self, direction: char, text: &str) {
+        static ONE_LINE_AT_A_TIME: Mutex<()> = Mutex::new(());
+        if let Some(mut file) = self.log.as_deref() {
+            let line = format!("{} {direction} {}\n", self.child.id(), text.trim_end());
+            let _turn = ONE_LINE_AT_A_TIME.lock();
+            if let Err(error) = file.write_all(line.as_bytes()) {
+                static SAID: Once = Once::new();
+                SAID.call_once(|| _ = output::complain(&format!("--exec-log: {error}")));
+            }
+        }
+    }
+
+    fn wait_briefly(&mut self) -> Option<ExitStatus> {
         let started = Instant::now();
         loop {
             let status = self.child.try_wait().ok()?;
@@ -94,19 +150,9 @@ impl Program {
         }
     }
 
-    /// Ends the program, and whatever it started: a wrapper script's child is the one that hangs.
+    /// Ends the program, and whatever it started.
     fn kill(&mut self) {
-        if !matches!(self.child.try_wait(), Ok(None)) {
-            return;
-        }
-        #[cfg(unix)]
-        if let Ok(group) = libc::pid_t::try_from(self.child.id()) {
-            #[expect(unsafe_code, reason = "std cannot signal a process group")]
-            // SAFETY: it takes no pointer. The child is not yet reaped, so the group is still its.
-            unsafe {
-                libc::killpg(group, libc::SIGKILL);
-            }
-        }
+        self.group.kill();
         let _ = self.child.kill();
         let _ = self.child.wait();
     }

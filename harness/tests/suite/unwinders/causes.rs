@@ -76,6 +76,28 @@ fn a_known_gap_hides_no_new_fault() {
     }
     assert_eq!(run(false, 300, "wrong-handler").exit_status(), 1);
     let broken = run(true, 300, "wrong-registers");
-    assert!(failing(&broken).contains("PUSH_NONVOL in the prolog"));
+    assert_eq!(
+        failing(&broken),
+        ["PUSH_NONVOL", "SAVE_NONVOL", "pop"].into()
+    );
     assert!(broken.totals.wrong > 500 && broken.findings.len() < 20);
+}
+
+/// Release 0.1 wrote the file, for these families.
+#[test]
+fn a_released_baseline_excuses_what_it_did() {
+    let released = include_str!("framehop-0.1.toml");
+    let folder = tempfile::tempdir().unwrap();
+    let run = |baseline: &str| {
+        let path = folder.path().join("known.toml");
+        fs::write(&path, baseline).unwrap();
+        let sweep = Sweep::new(Candidate::named("framehop").unwrap());
+        let sweep = sweep.family("x64::{epilogs,pushes,frame*,saves}");
+        sweep.cases(200).baseline(path).run()
+    };
+    let report = run(released);
+    assert_eq!((failing(&report), report.exit_status()), ([].into(), 0));
+    assert!(report.totals.wrong > 100);
+    let without_one = released.replace("\"jump/inside-entry\"", "\"SAVE_XMM\"");
+    assert_eq!(failing(&run(&without_one)), ["jump/inside-entry"].into());
 }

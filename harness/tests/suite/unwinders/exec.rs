@@ -1,6 +1,11 @@
 //! `exec:COMMAND`, with the example and with programs that misbehave.
 
-use std::{fs, path::Path};
+use std::{
+    fs,
+    io::{BufRead, BufReader},
+    path::Path,
+    process::{Child, Stdio},
+};
 
 use winunwind_harness::{Arch, Candidate, Kind, Report, Sweep};
 
@@ -132,4 +137,77 @@ fn a_program_that_cannot_greet_is_refused() {
     let output = harness(folder.path(), ["sweep", "--unwinder", "exec:./missing"]);
     assert_eq!(output.status, 2);
     assert!(output.stderr.contains("cannot run ./missing"));
+}
+
+#[test]
+fn the_exchange_can_be_logged() {
+    let folder = tempfile::tempdir().unwrap();
+    let source = program(GREETING, "os._exit(3)", "{'unsupported': 'all'}");
+    fs::write(folder.path().join("u.py"), source).unwrap();
+    let line = "sweep --family x64::pushes --cases 3 --jobs 1 --exec-log log".split(' ');
+    assert_eq!(harness(folder.path(), line.clone()).status, 2);
+    harness(
+        folder.path(),
+        line.chain(["--unwinder", "exec:python3 u.py"]),
+    );
+    let log = fs::read_to_string(folder.path().join("log")).unwrap();
+    let lines = log.lines().map(|line| line.split_once(' ').unwrap().1);
+    let starts = Vec::from_iter(lines.map(|line| &line[..9]).take(8));
+    let (greeting, question, answer) = (r#"< {"proto"#, r#"> {"arch""#, r#"< {"walks"#);
+    assert_eq!(starts[..2], [greeting; 2]);
+    assert_eq!(
+        starts[2..],
+        [question, answer, question, answer, question, "! it ende"]
+    );
+}
+
+#[test]
+fn the_time_limit_grows_with_the_boundaries() {
+    let folder = tempfile::tempdir().unwrap();
+    let source = program(GREETING, "time.sleep(600)", "").replace("== 3", "> 0");
+    fs::write(folder.path().join("u.py"), source).unwrap();
+    let code = "{ hex = '90' },".repeat(199) + "{ hex = 'c3' }";
+    let case = format!("arch = 'x64'\n[[function]]\ncode = [{code}]\n[[path]]");
+    fs::write(folder.path().join("case.toml"), case).unwrap();
+    let mut replay = command(folder.path());
+    replay.args(["replay", "case", "--unwinder", "exec:python3 u.py"]);
+    let output = replay.env("WINUNWIND_EXEC_TIMEOUT", "100ms").output();
+    let printed = String::from_utf8(output.unwrap().stdout).unwrap();
+    assert!(printed.contains("no answer in 300ms"), "{printed}");
+}
+
+/// Starts a sweep of a shell script that greets, and then does `then`. Each process that is
+/// started holds the sweep's standard error open for as long as it lives.
+fn start_script(folder: &Path, then: &str) -> Child {
+    let greeting = r#"echo '{"protocol": 1, "restores": {"x64": "all"}}'"#;
+    fs::write(folder.join("u.sh"), format!("{greeting}\n{then}")).unwrap();
+    let mut sweep = command(folder);
+    sweep.args("sweep --family x64::pushes --cases 1 --jobs 1".split(' '));
+    sweep.args(["--unwinder", "exec:sh u.sh"]);
+    let sweep = sweep.stdout(Stdio::null()).stderr(Stdio::piped());
+    sweep.spawn().unwrap()
+}
+
+/// A process that outlives the harness says so, long after it should have been killed.
+const SURVIVOR: &str = "(sleep 60; echo survived >&2) </dev/null >/dev/null &";
+
+#[test]
+fn the_children_of_a_program_end_with_it() {
+    let folder = tempfile::tempdir().unwrap();
+    let sweep = start_script(folder.path(), &format!("{SURVIVOR} read -r _; exit 3"));
+    let output = sweep.wait_with_output().unwrap();
+    assert_eq!(output.status.code(), Some(1));
+    assert!(!String::from_utf8_lossy(&output.stderr).contains("survived"));
+}
+
+#[test]
+fn a_hung_program_ends_with_a_harness_that_is_killed() {
+    let folder = tempfile::tempdir().unwrap();
+    let script = format!("{SURVIVOR} read -r _ && echo asked >&2; wait");
+    let mut sweep = start_script(folder.path(), &script);
+    let mut lines = BufReader::new(sweep.stderr.take().unwrap()).lines();
+    assert!(lines.any(|line| line.unwrap() == "asked"));
+    sweep.kill().unwrap();
+    sweep.wait().unwrap();
+    assert!(!lines.any(|line| line.unwrap() == "survived"));
 }

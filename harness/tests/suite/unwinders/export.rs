@@ -56,7 +56,13 @@ fn a_saved_register_is_scrambled_until_it_is_overwritten() {
 fn a_pe_file_has_the_table_and_the_bytes_of_its_image() {
     fn compare<A: winunwind::Arch>(image: &Image) {
         let file = fs::read(image.file.as_ref().unwrap()).unwrap();
-        let table = Pe::from_file(&file).unwrap().table::<A>().unwrap();
+        let pe = Pe::from_file(&file).unwrap();
+        let table = pe.table::<A>().unwrap();
+        let in_memory = Pe::from_mapped(&image.bytes).unwrap();
+        let in_memory = in_memory.table::<A>().unwrap();
+        assert_eq!(pe.size() as usize, image.bytes.len());
+        assert!(table.raw_entries().eq(in_memory.raw_entries()));
+        assert_eq!(pe.image().bytes_at(image.table.start), image.table_bytes());
         let mapped = winunwind::Image::mapped(&image.bytes);
         let expected = winunwind::Table::<A>::new(image.base, image.table_bytes(), mapped);
         assert_eq!(table.image_base(), image.base);

@@ -6,6 +6,7 @@ mod export;
 mod library;
 mod ntdll;
 mod peers;
+mod planted;
 
 use std::{fs::File, io::BufReader, path::Path};
 

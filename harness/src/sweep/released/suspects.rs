@@ -1,6 +1,5 @@
 //! The features that unwinders are apt to lack or misread, each with the boundaries that it can
-//! spoil. Baselines hold these names, so a name must not change. Keep each reach narrow: within
-//! it, a known gap also excuses whatever else goes wrong.
+//! spoil. Released baselines depend on these names and reaches, so none may change.
 
 use winunwind_model::{Arch, Region, Register, RegisterSet};
 
