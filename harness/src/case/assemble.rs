@@ -12,38 +12,42 @@ use winunwind_model::{
     text::TextError,
 };
 
-use super::child;
+use super::{child, dialect};
 
-const NO_BYTES: &str = "Keystone gives no bytes for it; write them with `.byte`, or, if it is a \
-    conditional Thumb instruction, put it in an IT block";
+const NO_BYTES: &str = "Keystone gives no bytes for it; write them with `.byte`";
+const NO_THUMB_BYTES: &str = "Keystone gives no bytes for it; write them with `.byte`, or, if it is \
+    a conditional instruction, put it in an IT block";
 
 pub(super) struct Keystone;
 
 impl Assemble for Keystone {
     fn assemble(&mut self, source: &Source<'_>) -> Result<Assembled, TextError> {
+        let text = dialect::rewrite(source.arch, source.lines, source.functions)?;
         let mut assembled = Assembled::default();
         if source.arch == Arch::X64 {
-            let masm = Masm::parse(source.lines)?;
-            assembled.lines = assemble_lines(source, masm.lines())?;
+            let masm = Masm::parse(&text.lines)?;
+            assembled.lines = assemble_lines(source, masm.lines(), text.is_att)?;
             assembled.record = masm.record(&assembled.lines, source.functions)?;
         } else {
-            assembled.lines = assemble_lines(source, source.lines)?;
+            assembled.lines = assemble_lines(source, &text.lines, false)?;
         }
         Ok(assembled)
     }
 }
 
-/// The offset and the bytes of each of `lines`.
-fn assemble_lines(source: &Source<'_>, lines: &[Line]) -> Result<Vec<(u32, Vec<u8>)>, TextError> {
-    let statements: Vec<Statement> = lines
-        .iter()
-        .map(|it| Statement::new(source.arch, it))
-        .collect();
+/// The offset and the bytes of each of `lines`, which stand for those of `source`.
+fn assemble_lines(
+    source: &Source<'_>,
+    lines: &[Line],
+    is_att: bool,
+) -> Result<Vec<(u32, Vec<u8>)>, TextError> {
+    let statements: Vec<Statement> = lines.iter().map(Statement::new).collect();
     let refuse = |at: usize, why: &str| {
-        let Line { number, text, .. } = &lines[at];
+        let Line { number, text, .. } = &source.lines[at];
+        let why = statements[at].advice(source.arch, why);
         TextError::at(*number, format!("cannot assemble `{text}`: {why}"))
     };
-    let attempt = |count: usize| assemble_first(source, &statements, count);
+    let attempt = |count: usize| assemble_first(source, &statements, count, is_att);
     let placed = attempt(lines.len()).map_err(|why| {
         let counts: Vec<usize> = (1..lines.len()).collect();
         let at = counts.partition_point(|&count| attempt(count).is_ok());
@@ -57,7 +61,7 @@ fn assemble_lines(source: &Source<'_>, lines: &[Line]) -> Result<Vec<(u32, Vec<u
     Ok(placed)
 }
 
-/// A line without its comment.
+/// A line as Keystone gets it.
 struct Statement {
     offset: Option<u32>,
     labels: String,
@@ -65,24 +69,39 @@ struct Statement {
 }
 
 impl Statement {
-    fn new(arch: Arch, line: &Line) -> Self {
-        let (labels, instruction) = match &line.bytes {
-            Some(bytes) => {
-                let bytes: Vec<String> = bytes.iter().map(u8::to_string).collect();
-                (
-                    split_labels(&line.text).0,
-                    format!(".byte {}", bytes.join(",")),
-                )
-            }
-            None => {
-                let (labels, instruction) = split_labels(without_comment(arch, &line.text));
-                (labels, instruction.to_owned())
-            }
+    fn new(line: &Line) -> Self {
+        let (labels, text) = split_labels(&line.text);
+        let as_data = |bytes: &Vec<u8>| {
+            let bytes: Vec<String> = bytes.iter().map(u8::to_string).collect();
+            format!(".byte {}", bytes.join(","))
         };
         Self {
             offset: line.offset,
             labels: labels.to_owned(),
-            instruction,
+            instruction: line.bytes.as_ref().map_or_else(|| text.to_owned(), as_data),
+        }
+    }
+
+    /// What to write instead, where Keystone's `complaint` shows it.
+    fn advice<'a>(&self, arch: Arch, complaint: &'a str) -> &'a str {
+        let text = self.instruction.to_ascii_lowercase();
+        let has_no_size = arch == Arch::X64 && text.contains('[') && !text.contains("ptr");
+        let last = text.rsplit(',').next().unwrap_or_default().trim();
+        let ends_in_number = last.starts_with(|c: char| c.is_ascii_digit() || c == '-');
+        let has_one_operand = !text.contains(',');
+        match complaint.rsplit_once(" (KS_ERR_ASM_") {
+            Some((_, "MNEMONICFAIL)")) => {
+                "Keystone knows no such mnemonic; if it is spelled rightly, write its bytes with `.byte`"
+            }
+            Some((_, "SYMBOL_MISSING)")) => {
+                "a symbol in it is neither a label of this function nor a function of its image"
+            }
+            Some((_, "INVALIDOPERAND)")) if has_no_size && (ends_in_number || has_one_operand) => {
+                "nothing says how wide the memory operand is; write `qword ptr [...]` or the like"
+            }
+            Some((said, _)) => said,
+            None if complaint == NO_BYTES && arch == Arch::Arm => NO_THUMB_BYTES,
+            None => complaint,
         }
     }
 
@@ -110,16 +129,6 @@ impl Statement {
     }
 }
 
-fn without_comment(arch: Arch, text: &str) -> &str {
-    let marks: &[&str] = match arch {
-        Arch::X64 => &[";", "//", "#"],
-        Arch::Arm64 => &[";", "//"],
-        Arch::Arm => &[";", "//", "@"],
-    };
-    let starts = marks.iter().filter_map(|mark| text.find(mark));
-    &text[..starts.min().unwrap_or(text.len())]
-}
-
 fn is_name(text: &str) -> bool {
     !text.is_empty()
         && text
@@ -143,8 +152,10 @@ fn assemble_first(
     source: &Source<'_>,
     statements: &[Statement],
     count: usize,
+    is_att: bool,
 ) -> Result<Vec<(u32, Vec<u8>)>, String> {
-    let mut text = String::from(".Lfunction:\n");
+    let syntax = if is_att { ".att_syntax\n" } else { "" };
+    let mut text = format!("{syntax}.Lfunction:\n");
     let words = |text: &str| {
         text.split(|c: char| !is_name(c.encode_utf8(&mut [0; 4])))
             .map(str::to_owned)
@@ -156,7 +167,8 @@ fn assemble_first(
         .collect();
     let own: Vec<String> = statements.iter().flat_map(|it| words(&it.labels)).collect();
     for (name, rva) in source.functions {
-        if used.contains(name) && !own.contains(name) {
+        let name = dialect::safe_name(name);
+        if used.contains(&name) && !own.contains(&name) {
             let distance = i64::from(*rva) - i64::from(source.rva);
             let _ = writeln!(text, ".set {name}, .Lfunction{distance:+}");
         }

@@ -10,12 +10,20 @@ use std::{
     fs::File,
     io::{self, Read, Write},
     os::fd::AsRawFd,
+    time::Duration,
 };
 
 use winunwind_generators::Assembler;
 use winunwind_model::{Arch, Subject};
 
 const SECONDS: u32 = 10;
+/// The processor time that any text gets, and what each of its bytes adds. Keystone needs a tenth.
+const LEAST_TIME: Duration = Duration::from_millis(60);
+const TIME_PER_BYTE: Duration = Duration::from_micros(5);
+/// These give any number of bytes from a short text, and so get all of [`SECONDS`].
+const BULK_DIRECTIVES: [&str; 8] = [
+    ".fill", ".space", ".skip", ".zero", ".org", ".rep", ".irp", "align",
+];
 const MEMORY_BUDGET: u64 = 1 << 30;
 
 /// The first byte of the child's answer.
@@ -25,7 +33,12 @@ const REFUSED: u8 = 2;
 pub(super) fn assemble(arch: Arch, text: &str, address: u64) -> Result<Vec<u8>, String> {
     // Made before the fork, so that the child never copies Keystone while another thread sets it up.
     let mut assembler = Assembler::new();
-    let answer = in_child(|| match assembler.assemble(arch, text, address) {
+    let lower = text.to_ascii_lowercase();
+    let time = match BULK_DIRECTIVES.iter().any(|name| lower.contains(name)) {
+        true => Duration::from_secs(SECONDS.into()),
+        false => LEAST_TIME + TIME_PER_BYTE * text.len() as u32,
+    };
+    let answer = in_child(time, || match assembler.assemble(arch, text, address) {
         Ok(bytes) if bytes.len() > 2 * Subject::MAX_IMAGE_SIZE as usize => {
             [&[REFUSED], &b"it gives more bytes than an image holds"[..]].concat()
         }
@@ -39,13 +52,13 @@ pub(super) fn assemble(arch: Arch, text: &str, address: u64) -> Result<Vec<u8>, 
             Err(String::from_utf8_lossy(reason).into_owned())
         }
         _ => {
-            Err("Keystone fails on it and does not say why; an operand may be out of range".into())
+            Err("Keystone fails on it and does not say why; an operand may be out of range, or in a form that it lacks".into())
         }
     }
 }
 
-/// What `work` gives in a copy of this process, or `None` if that dies.
-fn in_child(work: impl FnOnce() -> Vec<u8>) -> io::Result<Option<Vec<u8>>> {
+/// What `work` gives in a copy of this process, or `None` if that dies or computes for over `time`.
+fn in_child(time: Duration, work: impl FnOnce() -> Vec<u8>) -> io::Result<Option<Vec<u8>>> {
     let (mut reader, mut writer) = io::pipe()?;
     let silence = File::options().write(true).open("/dev/null")?;
     let limit = address_space().map(|used| used + MEMORY_BUDGET);
@@ -53,7 +66,7 @@ fn in_child(work: impl FnOnce() -> Vec<u8>) -> io::Result<Option<Vec<u8>>> {
     // and it leaves by `_exit`. Should another thread have held a lock, the alarm ends the child.
     let child = unsafe { libc::fork() };
     if child == 0 {
-        // SAFETY: plain system calls on values that live through them.
+        // SAFETY: plain system calls on values that live through them. Zeros are a valid timer.
         unsafe {
             let cap = |resource, bytes| {
                 libc::setrlimit(
@@ -67,6 +80,10 @@ fn in_child(work: impl FnOnce() -> Vec<u8>) -> io::Result<Option<Vec<u8>>> {
             cap(libc::RLIMIT_CORE, 0);
             limit.map(|bytes| cap(libc::RLIMIT_AS, bytes));
             libc::alarm(SECONDS);
+            let mut timer: libc::itimerval = std::mem::zeroed();
+            timer.it_value.tv_sec = time.as_secs() as _;
+            timer.it_value.tv_usec = time.subsec_micros() as _;
+            libc::setitimer(libc::ITIMER_VIRTUAL, &timer, std::ptr::null_mut());
             libc::dup2(silence.as_raw_fd(), libc::STDOUT_FILENO);
             libc::dup2(silence.as_raw_fd(), libc::STDERR_FILENO);
             let answer = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));

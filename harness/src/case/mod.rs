@@ -2,6 +2,7 @@
 
 mod assemble;
 mod child;
+mod dialect;
 
 pub(crate) use winunwind_judge::files::{locate, read_text};
 use winunwind_model::{Subject, case};

@@ -9,6 +9,7 @@ mod explore;
 mod failure_path;
 mod oracle;
 mod output;
+mod pasted;
 mod release;
 mod support;
 #[path = "../support/check.rs"]

@@ -58,7 +58,7 @@ impl Planted {
             &mut self.images[number.unwrap()],
         );
         let word = step.entry.map_or(0, |entry| entry.unwind_data);
-        let is_packed = process.arch() != Arch::X64 && word % 4 != 0;
+        let is_packed = process.arch() != Arch::X64 && !word.is_multiple_of(4);
         let mut table = image.table().to_vec();
         let mut changed = Vec::new();
         let mut change = |rva: usize, len: usize, misread: fn(&mut [u8])| {
