@@ -4,6 +4,9 @@ use std::{cmp::Reverse, collections::BTreeMap};
 
 use crate::{Finding, Report, words::number};
 
+/// Up to this many findings, a reader can look at each.
+pub(crate) const FEW_FINDINGS: usize = 50;
+
 /// Who meets a fault, from the worst to the mildest.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Harm {
@@ -62,8 +65,11 @@ impl<'a> Group<'a> {
     }
 
     pub fn heading(&self) -> String {
-        match self.example().group.as_str() {
-            "" => self.example().kind_and_cause(),
+        let example = self.example();
+        let has_one_cause = || self.findings.iter().all(|it| it.cause == example.cause);
+        match example.group.as_str() {
+            "" if has_one_cause() => example.kind_and_cause(),
+            "" => example.kind.to_string(),
             group => group.to_owned(),
         }
     }
@@ -95,7 +101,11 @@ impl<'a> Group<'a> {
 pub(crate) fn groups(report: &Report) -> Vec<Group<'_>> {
     let mut by_cause = BTreeMap::<_, Vec<_>>::new();
     for f in &report.findings {
-        let own_cause = f.group.is_empty().then_some((f.kind, &f.cause));
+        // One mistake spoils whichever registers each function saves, so among many findings, a
+        // list of those would only split its group.
+        let is_symptom = report.findings.len() > FEW_FINDINGS && f.cause == f.registers.join(",");
+        let cause = (!is_symptom).then_some(&f.cause);
+        let own_cause = f.group.is_empty().then_some((f.kind, cause));
         let key = (f.status, f.severity, &f.unwinder, &f.group, own_cause);
         by_cause.entry(key).or_default().push(f);
     }

@@ -20,7 +20,7 @@ pub struct Details {
 
 /// New findings before known ones, errors before warnings, and then by place.
 type Rank = (bool, Severity, [String; 4], Arch, Option<u32>, u32, Kind);
-/// What reports group by, in the same order.
+/// No coarser than what reports group by.
 type Group = (bool, Severity, [String; 2], Option<(Kind, String)>);
 /// Within a group, one that shows at a call comes first.
 type ExampleRank = (Reverse<Option<bool>>, Rank);

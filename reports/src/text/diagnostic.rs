@@ -14,6 +14,15 @@ use crate::{
     words::{clip, count},
 };
 
+/// How much of its viewer a diagnostic shows.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Evidence {
+    Nothing,
+    Code,
+    /// And the registers and slots that come out wrong.
+    CodeAndValues,
+}
+
 /// `bad.obj: subject+0x5 (x64)`.
 pub(crate) fn location(finding: &Finding) -> String {
     let mut setting = finding.arch.to_string();
@@ -66,7 +75,7 @@ pub(super) fn note<'a>(pen: &'a mut Pen, name: &str) -> &'a mut Pen {
         .plain(" ")
 }
 
-pub(super) fn write(pen: &mut Pen, finding: &Finding, with_code: bool) {
+pub(super) fn write(pen: &mut Pen, finding: &Finding, evidence: Evidence) {
     let (style, word) = severity(finding);
     pen.put(style, format!("{word}[{}]", finding.kind));
     pen.put(BOLD, format!(": {}", finding.message)).end();
@@ -75,9 +84,17 @@ pub(super) fn write(pen: &mut Pen, finding: &Finding, with_code: bool) {
     if let Some(source) = &finding.source {
         source_lines(pen, source);
     }
-    let shown = finding.viewer.as_ref().filter(|_| with_code);
+    let shown = finding
+        .viewer
+        .as_ref()
+        .filter(|_| evidence != Evidence::Nothing);
     if let Some((viewer, focus)) = shown.zip(finding.focus()) {
         code(pen, finding, viewer, focus);
+        let line = &viewer.listings[focus.0].lines[focus.1];
+        let is_wanted = evidence == Evidence::CodeAndValues && line.verdict == Verdict::Wrong;
+        if let Some(step) = line.step.as_ref().filter(|_| is_wanted) {
+            boundary::fault(pen, "     ", finding.arch, step);
+        }
     }
     let is_underlined = shown.is_some() && finding.culprit_line().is_some();
     if let Some(culprit) = finding.culprit.as_ref().filter(|_| !is_underlined) {
@@ -177,8 +194,4 @@ fn code(pen: &mut Pen, finding: &Finding, viewer: &Viewer, focus: (usize, usize)
     }
     excerpt(focus.0);
     margin(pen).end();
-    let line = &viewer.listings[focus.0].lines[focus.1];
-    if let Some(step) = (line.step.as_ref()).filter(|_| line.verdict == Verdict::Wrong) {
-        boundary::fault(pen, "     ", finding.arch, step);
-    }
 }

@@ -63,7 +63,7 @@ pub fn problems(report: &Report, colour: Colour) -> String {
 /// One finding as a compiler's diagnostic, with no colour. It ends with the command that replays it.
 pub fn finding(finding: &Finding) -> String {
     let mut pen = Pen::new(Colour::Off);
-    diagnostic::write(&mut pen, finding, true);
+    diagnostic::write(&mut pen, finding, diagnostic::Evidence::CodeAndValues);
     pen.finish().trim_end().to_owned()
 }
 

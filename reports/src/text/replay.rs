@@ -1,7 +1,8 @@
 //! A replayed case: its whole listing, or where that would bury them, its findings alone.
 
 use super::{
-    diagnostic, findings, listing,
+    diagnostic::{self, Evidence},
+    findings, listing,
     pen::{DIM, Pen},
 };
 use crate::{Finding, Report, groups::groups, words::count};
@@ -23,7 +24,7 @@ pub(super) fn write(pen: &mut Pen, report: &Report, room: usize) {
         }
         let others = report.findings.iter().filter(|&it| !is_same(own, it));
         for finding in own.into_iter().chain(others) {
-            diagnostic::write(pen.paragraph(), finding, false);
+            diagnostic::write(pen.paragraph(), finding, Evidence::Nothing);
         }
         return;
     }
@@ -33,7 +34,7 @@ pub(super) fn write(pen: &mut Pen, report: &Report, room: usize) {
     }
     groups.retain(|group| !group.findings.is_empty());
     if let Some(finding) = own {
-        diagnostic::write(pen, finding, true);
+        diagnostic::write(pen, finding, Evidence::CodeAndValues);
     }
     findings::write(pen, &groups, room);
     let hint = format!(

@@ -26,14 +26,14 @@ fn crowded(causes: usize, count: usize, is_grouped: bool) -> Report {
 
 #[test]
 fn any_number_of_findings_fits_in_300_lines() {
-    for (causes, count) in [(1, 715), (6, 2500), (400, 2)] {
+    for (causes, count) in [(1, 715), (6, 2500), (12, 20), (400, 2)] {
         for is_grouped in [true, false] {
             let printed = text::report(&crowded(causes, count, is_grouped), Colour::Off);
             assert!(printed.lines().count() < 300, "{printed}");
             let examples = printed.matches("error[wrong-registers]").count();
             assert_eq!(printed.matches("next to run").count(), examples);
             match causes {
-                ..=6 => assert_eq!(examples, causes),
+                ..=12 => assert_eq!(examples, causes),
                 _ => assert!(printed.contains(&format!("For {} more groups", causes - examples))),
             }
         }
@@ -56,6 +56,16 @@ fn a_fault_at_a_call_comes_before_a_commoner_one_between_calls() {
         let places = ["root 1", "untold", "common", "root 0"].map(|it| output.find(it).unwrap());
         assert!(places.is_sorted(), "{places:?}");
     }
+}
+
+#[test]
+fn many_findings_are_not_split_by_the_registers_that_they_spoil() {
+    let mut report = crowded(40, 2, false);
+    for finding in &mut report.findings {
+        finding.registers = vec![finding.cause.clone()];
+    }
+    let printed = text::report(&report, Colour::Off);
+    assert!(printed.starts_with("== wrong-registers (80 findings, 2 at a call)"));
 }
 
 #[test]
