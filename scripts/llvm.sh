@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Have llvm-readobj decode generated unwind data, and compare its reading with the plans
+# Have LLVM decode generated unwind data and APX instructions, and compare its reading with ours
 need_build_tools
-need llvm-readobj-22:llvm-22
+need llvm-readobj-22:llvm-22 llvm-mc-22:llvm-22
 tool_tests llvm:: --nocapture "$@"

@@ -74,7 +74,7 @@ part_crates() {
   python3 -m venv cmake4
   cmake4/bin/pip install --quiet --disable-pip-version-check 'cmake==4.*'
   local patches=()
-  for crate in winunwind{,-model,-encoder,-generators,-reports,-judge,-checker}; do
+  for crate in winunwind{,-model,-apx,-analysis,-encoder,-generators,-reports,-judge,-checker}; do
     patches+=(--config "patch.crates-io.$crate.path='$scratch/crates/$crate'")
   done
   CMAKE=$scratch/cmake4/bin/cmake cargo install --quiet "${patches[@]}" \

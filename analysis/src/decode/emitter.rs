@@ -68,6 +68,54 @@ impl<'a> Emitter<'a> {
         }
     }
 
+    /// Puts other units in the place of those in all that was emitted.
+    pub fn rename(&mut self, rename: impl Fn(Unit) -> Unit + Copy) {
+        let all = |units: Units| units.iter().map(rename).collect();
+        let sum = |sum: &mut Sum| (sum.base, sum.index) = (rename(sum.base), rename(sum.index));
+        let operand = |operand: &mut Operand| {
+            if let Operand::Unit(unit) = operand {
+                *unit = rename(*unit);
+            }
+        };
+        self.reads = all(self.reads);
+        for operation in &mut self.operations[self.first..] {
+            match operation {
+                Operation::Clobber(units) => *units = all(*units),
+                Operation::Set {
+                    to, sum: address, ..
+                }
+                | Operation::Load { to, address, .. } => {
+                    *to = rename(*to);
+                    sum(address);
+                }
+                Operation::Compute {
+                    to, left, right, ..
+                } => {
+                    (*to, *left) = (rename(*to), rename(*left));
+                    operand(right);
+                }
+                Operation::Store {
+                    from,
+                    address,
+                    size,
+                } => {
+                    *from = rename(*from);
+                    sum(address);
+                    operand(size);
+                }
+                Operation::Select { to, choices } => {
+                    (*to, *choices) = (rename(*to), choices.map(rename))
+                }
+                Operation::Compare { left, right, .. }
+                | Operation::CompareIf { left, right, .. } => {
+                    *left = rename(*left);
+                    operand(right);
+                }
+                Operation::Sign { unit, .. } | Operation::Unsign { unit } => *unit = rename(*unit),
+            }
+        }
+    }
+
     /// Appends an operation whose inputs do not count as read.
     #[inline]
     pub fn push(&mut self, operation: Operation) {

@@ -64,3 +64,8 @@ fn arm64_instructions_have_their_operations() {
 fn thumb_instructions_have_their_operations() {
     check(Arch::Arm, include_str!("arm.txt"));
 }
+
+#[test]
+fn apx_instructions_have_their_operations() {
+    check(Arch::X64, include_str!("apx.txt"));
+}

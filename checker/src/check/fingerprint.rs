@@ -17,8 +17,8 @@ pub fn fingerprint(module: &Module, start: u32) -> String {
     let length = entry.map(|entry| entry.len() as u32);
     let code = start..start.saturating_add(length.unwrap_or(MOST_BYTES).min(MOST_BYTES));
     let image = module.image();
-    let lines =
-        Disassembler::new(module.arch).run(image, code, &BTreeSet::new(), &|_| String::new());
+    let lines = Disassembler::without_apx(module.arch)
+        .run(image, code, &BTreeSet::new(), &|_| String::new());
     let mut shape = length.unwrap_or(0).to_string();
     for line in lines {
         let Some(text) = line.text else { break };

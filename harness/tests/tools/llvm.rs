@@ -5,6 +5,7 @@
 //! encoder was given for each part or, for a packed word, the function's own instructions. Nothing
 //! here decodes a byte.
 
+mod apx;
 mod coff;
 mod packed;
 mod reading;

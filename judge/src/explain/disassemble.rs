@@ -20,6 +20,7 @@ pub struct Disassembled {
 pub struct Disassembler {
     arch: Arch,
     engine: Option<Capstone>,
+    knows_apx: bool,
 }
 
 impl Disassembler {
@@ -43,7 +44,19 @@ impl Disassembler {
                 .build(),
         };
         let engine = engine.ok();
-        Self { arch, engine }
+        Self {
+            arch,
+            engine,
+            knows_apx: arch == Arch::X64,
+        }
+    }
+
+    /// Reads as Capstone alone does, which is what stored fingerprints were made with.
+    pub fn without_apx(arch: Arch) -> Self {
+        Self {
+            knows_apx: false,
+            ..Self::new(arch)
+        }
     }
 
     /// The instructions that start in `range`. One is known to start at each of `starts`, which
@@ -59,6 +72,14 @@ impl Disassembler {
         let room_at = |rva: u32| starts.range(rva + 1..).next().map(|next| next - rva);
         let (mut lines, mut rva) = (Vec::new(), range.start);
         while rva < end {
+            if let Some(line) = self
+                .apx(image, rva)
+                .filter(|line| room_at(rva).is_none_or(|room| room >= line.size))
+            {
+                rva += line.size;
+                lines.push(line);
+                continue;
+            }
             // Many at a time, since an IT block gives its condition to those that follow it.
             let (first, count) = (rva, BATCH.min((end - rva) as usize));
             let bytes = &image.bytes()[rva as usize..];
@@ -66,7 +87,8 @@ impl Disassembler {
             let batch = engine.and_then(|e| e.disasm_count(bytes, rva.into(), count).ok());
             for instruction in batch.iter().flat_map(|batch| batch.iter()) {
                 let size = instruction.len() as u32;
-                if rva >= end || room_at(rva).is_some_and(|room| room < size) {
+                let is_misread = rva > first && self.apx(image, rva).is_some();
+                if rva >= end || is_misread || room_at(rva).is_some_and(|room| room < size) {
                     break;
                 }
                 let text = Some(self.text(instruction, target));
@@ -87,6 +109,26 @@ impl Disassembler {
             }
         }
         lines
+    }
+
+    /// Capstone refuses most APX instructions, and gives the rest the wrong registers.
+    fn apx(&self, image: &Image, rva: u32) -> Option<Disassembled> {
+        let bytes = image
+            .bytes()
+            .get(rva as usize..)
+            .filter(|_| self.knows_apx)?;
+        let lowered = winunwind_apx::lower(bytes)?;
+        let decoded = self
+            .engine
+            .as_ref()?
+            .disasm_count(&lowered.bytes, rva.into(), 1)
+            .ok()?;
+        let legacy = decoded.first()?;
+        Some(Disassembled {
+            rva,
+            size: lowered.length(legacy.len())? as u32,
+            text: Some(lowered.text(legacy.mnemonic()?, legacy.op_str()?)),
+        })
     }
 
     fn longest(&self) -> u32 {

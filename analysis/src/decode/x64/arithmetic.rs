@@ -2,7 +2,7 @@
 //!
 //! A write of 8 or 16 bits to a register is taken to destroy all of it.
 
-use super::encoding::Place;
+use super::encoding::{Encoding, Place};
 use crate::decode::{
     ExactFlags, Operand, Operator, Sum, Unit, Units,
     emitter::{Emitter, T0},
@@ -169,19 +169,18 @@ pub(super) fn select(to: Unit, kept: Unit, moved: Place, bits: u8, out: &mut Emi
 /// The destination of an instruction that computes, and how it works.
 #[derive(Clone, Copy)]
 pub(super) struct Destination {
-    pub place: Place,
-    pub bits: u8,
-    /// Only APX can leave the flags alone.
-    pub sets_flags: bool,
+    place: Place,
+    bits: u8,
+    sets_flags: bool,
 }
 
 impl Destination {
     #[inline]
-    pub fn new(place: Place, bits: u8) -> Self {
+    pub fn new(code: &Encoding, place: Place, bits: u8) -> Self {
         Self {
-            place,
+            place: code.new_destination.map_or(place, Place::Register),
             bits,
-            sets_flags: true,
+            sets_flags: !code.keeps_flags,
         }
     }
 
@@ -193,7 +192,7 @@ impl Destination {
     }
 
     /// Computes something that the model does not follow.
-    pub fn opaque(self, sources: &[Place], out: &mut Emitter) {
+    fn opaque(self, sources: &[Place], out: &mut Emitter) {
         for &source in sources {
             consume(source, self.bits, out);
         }

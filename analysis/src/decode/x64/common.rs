@@ -54,7 +54,7 @@ pub(super) fn decode(code: &mut Encoding, opcode: u8, out: &mut Emitter) -> Opti
             };
             let modrm = code.modrm(size, out)?;
             let factor = Place::Immediate(code.immediate(size)?);
-            let to = Destination::new(code.register(modrm.reg, bits), bits);
+            let to = Destination::new(code, code.register(modrm.reg, bits), bits);
             to.binary(Binary::Multiply, code.rm(modrm, bits), factor, out);
         }
         0x70..0x80 => branch(code.target(1)?, opcode, out),
@@ -141,7 +141,7 @@ pub(super) fn decode(code: &mut Encoding, opcode: u8, out: &mut Emitter) -> Opti
         0xC0 | 0xC1 | 0xD0..=0xD3 => {
             let (group, bits) = (code.group()?, code.bits_of(opcode));
             let (to, count) = code.rm_and_immediate(bits, (opcode < 0xD0).into(), out)?;
-            Destination::new(to, bits).shift(group, to, shift_count(opcode, count), out);
+            Destination::new(code, to, bits).shift(group, to, shift_count(opcode, count), out);
         }
         0xC2 | 0xC3 => {
             let arguments = code.immediate(if opcode == 0xC2 { 2 } else { 0 })? & 0xFFFF;
@@ -180,7 +180,7 @@ pub(super) fn decode(code: &mut Encoding, opcode: u8, out: &mut Emitter) -> Opti
 }
 
 /// The opcodes that follow 0x0F.
-pub(super) fn escaped(code: &mut Encoding, opcode: u8, out: &mut Emitter) -> Option<()> {
+fn escaped(code: &mut Encoding, opcode: u8, out: &mut Emitter) -> Option<()> {
     let bits = code.bits();
     match opcode {
         0x0B => (out.flow, out.usage) = (Flow::Trap, Usage::Padding),
@@ -198,7 +198,13 @@ pub(super) fn escaped(code: &mut Encoding, opcode: u8, out: &mut Emitter) -> Opt
         0x40..0x50 => {
             let modrm = code.modrm(0, out)?;
             let to = integer(modrm.reg);
-            select(to, to, code.rm(modrm, bits), bits, out);
+            select(
+                code.new_destination.unwrap_or(to),
+                to,
+                code.rm(modrm, bits),
+                bits,
+                out,
+            );
         }
         0x80..0x90 => branch(code.target(4)?, opcode, out),
         0x90..0xA0 => {
@@ -208,7 +214,7 @@ pub(super) fn escaped(code: &mut Encoding, opcode: u8, out: &mut Emitter) -> Opt
         }
         0xAF => {
             let (to, factor, bits) = code.directed_operands(opcode, out)?;
-            Destination::new(to, bits).binary(Binary::Multiply, to, factor, out);
+            Destination::new(code, to, bits).binary(Binary::Multiply, to, factor, out);
         }
         0xB6 | 0xB7 | 0xBE | 0xBF => {
             let (modrm, width) = (code.modrm(0, out)?, 8 << (opcode & 1));
@@ -256,7 +262,7 @@ fn in_place(
     if operation.has_result() {
         code.allow_lock(to);
     }
-    Destination::new(to, bits).binary(operation, to, from, out);
+    Destination::new(code, to, bits).binary(operation, to, from, out);
 }
 
 #[inline]
@@ -289,7 +295,7 @@ fn with_accumulator(
     Some(())
 }
 
-pub(super) fn shift_count(opcode: u8, immediate: i64) -> Place {
+fn shift_count(opcode: u8, immediate: i64) -> Place {
     match opcode {
         0xD0 | 0xD1 => Place::Immediate(1),
         0xD2 | 0xD3 => Place::Register(RCX),
@@ -302,14 +308,16 @@ fn unary(code: &mut Encoding, opcode: u8, out: &mut Emitter) -> Option<()> {
     let (group, bits) = (code.group()?, code.bits_of(opcode));
     let size = if group < 2 { immediate_size(bits) } else { 0 };
     let (place, value) = code.rm_and_immediate(bits, size, out)?;
-    let to = Destination::new(place, bits);
+    let to = Destination::new(code, place, bits);
     match group {
         0 | 1 => to.binary(Binary::Test, place, Place::Immediate(value), out),
         2 => to.invert(place, out),
         3 => to.negate(place, out),
         _ => {
             multiply_or_divide(group, place, bits, out);
-            out.clobber(Unit::FLAGS);
+            if !code.keeps_flags {
+                out.clobber(Unit::FLAGS);
+            }
         }
     }
     if matches!(group, 2 | 3) {
@@ -319,7 +327,7 @@ fn unary(code: &mut Encoding, opcode: u8, out: &mut Emitter) -> Option<()> {
 }
 
 /// The forms with one operand, which work on rdx and rax, but for their flags.
-pub(super) fn multiply_or_divide(group: u8, operand: Place, bits: u8, out: &mut Emitter) {
+fn multiply_or_divide(group: u8, operand: Place, bits: u8, out: &mut Emitter) {
     let pair = Units::of(RAX) | if bits == 8 { RAX } else { RDX };
     consume(operand, bits, out);
     out.read(if group < 6 { RAX.into() } else { pair });

@@ -3,7 +3,7 @@
 use super::integer;
 use crate::decode::{
     Sum, Unit,
-    emitter::{Emitter, T1, branch_target},
+    emitter::{Emitter, T1},
 };
 
 const LONGEST_INSTRUCTION: usize = 15;
@@ -31,7 +31,7 @@ pub(super) struct ModRm {
 #[derive(Default)]
 pub(super) struct Encoding<'a> {
     bytes: &'a [u8],
-    rva: u32,
+    rva: i64,
     length: usize,
     pub has_operand_size_prefix: bool,
     pub has_address_size_prefix: bool,
@@ -42,17 +42,20 @@ pub(super) struct Encoding<'a> {
     /// An fs or gs prefix adds a base that the code does not show.
     pub has_segment_base: bool,
     pub has_rex: bool,
-    pub is_wide: bool,
+    is_wide: bool,
     /// What a prefix adds to the numbers in ModRM's reg, SIB's index, and the base or rm.
-    pub reg_extension: u8,
-    pub index_extension: u8,
+    reg_extension: u8,
+    index_extension: u8,
     pub base_extension: u8,
+    /// APX can send a result to another register than the first operand, and keep the flags.
+    pub new_destination: Option<Unit>,
+    pub keeps_flags: bool,
 }
 
 impl<'a> Encoding<'a> {
     /// Reads up to the first byte that is no legacy or REX prefix, and gives that byte too.
     #[inline]
-    pub fn read_prefixes(bytes: &'a [u8], rva: u32) -> Option<(Self, u8)> {
+    pub fn read_prefixes(bytes: &'a [u8], rva: i64) -> Option<(Self, u8)> {
         let mut encoding = Self {
             bytes,
             rva,
@@ -88,7 +91,7 @@ impl<'a> Encoding<'a> {
 
     /// Takes W, R, X and B from the low four bits.
     #[inline]
-    pub fn apply_rex(&mut self, rex: u8) {
+    fn apply_rex(&mut self, rex: u8) {
         self.is_wide = rex & 8 != 0;
         self.reg_extension = rex << 1 & 8;
         self.index_extension = rex << 2 & 8;
@@ -136,14 +139,14 @@ impl<'a> Encoding<'a> {
     /// The RVA that follows what has been read.
     #[inline]
     pub fn next_rva(&self) -> i64 {
-        i64::from(self.rva) + self.length as i64
+        self.rva + self.length as i64
     }
 
     /// Reads a branch's distance of `size` bytes.
     #[inline]
     pub fn target(&mut self, size: u8) -> Option<u32> {
         let distance = self.immediate(size)?;
-        Some(branch_target(self.rva, self.length as i64 + distance))
+        Some(u32::try_from(self.next_rva() + distance).unwrap_or(u32::MAX))
     }
 
     /// The width of the operands of an instruction that does not work on bytes.

@@ -18,21 +18,6 @@ const SYSTEM_CALL: u8 = 0x2E;
 /// An instruction as iced decoded it, with RVAs for addresses.
 pub(super) struct Raw {
     pub iced: iced_x86::Instruction,
-    /// The integer register that each of iced's sixteen stands for.
-    pub numbers: [u8; 16],
-}
-
-/// Decodes an instruction, and gives its length. Without `accesses`, its only operation is a load
-/// from the memory that it names.
-pub(super) fn decode(
-    bytes: &[u8],
-    rva: u32,
-    accesses: Option<&mut InstructionInfoFactory>,
-    out: &mut Emitter,
-) -> Option<usize> {
-    let raw = Raw::decode(bytes, rva.into())?;
-    raw.emit(accesses, out);
-    Some(raw.iced.len())
 }
 
 fn is_read(access: OpAccess) -> bool {
@@ -47,16 +32,14 @@ fn is_written(access: OpAccess) -> bool {
 
 impl Raw {
     #[inline]
-    pub fn decode(bytes: &[u8], rva: u64) -> Option<Self> {
+    pub fn decode(bytes: &[u8], rva: i64) -> Option<Self> {
         let mut decoder =
-            iced_x86::Decoder::try_with_ip(64, bytes, rva, DecoderOptions::NONE).ok()?;
+            iced_x86::Decoder::try_with_ip(64, bytes, rva as u64, DecoderOptions::NONE).ok()?;
         let iced = decoder.decode();
-        (!iced.is_invalid()).then_some(Self {
-            iced,
-            numbers: std::array::from_fn(|number| number as u8),
-        })
+        (!iced.is_invalid()).then_some(Self { iced })
     }
 
+    /// Without `accesses`, the only operation is a load from the memory that the instruction names.
     pub fn emit(&self, accesses: Option<&mut InstructionInfoFactory>, out: &mut Emitter) {
         (out.flow, out.usage) = (self.flow(), self.usage());
         match accesses {
@@ -74,18 +57,27 @@ impl Raw {
         }
     }
 
+    /// Emits APX's form of the instruction, which only reads its operands, and writes `to`.
+    pub fn emit_as_sources(&self, to: Unit, out: &mut Emitter) {
+        self.emit(None, out);
+        for operand in 0..self.iced.op_count() {
+            out.read(Self::units(self.iced.op_register(operand)));
+        }
+        out.clobber(Units::of(to) | Unit::FLAGS);
+    }
+
     /// The unit of an integer register, or one of which nothing is known.
-    pub fn scalar(&self, register: Register) -> Unit {
+    pub fn scalar(register: Register) -> Unit {
         match register {
             Register::None => Unit::ZERO,
-            _ if register.is_gpr() => integer(self.numbers[register.full_register().number()]),
+            _ if register.is_gpr() => integer(register.full_register().number() as u8),
             _ => Unit::UNKNOWN,
         }
     }
 
-    fn units(&self, register: Register) -> Units {
+    fn units(register: Register) -> Units {
         match register {
-            _ if register.is_gpr() => self.scalar(register).into(),
+            _ if register.is_gpr() => Self::scalar(register).into(),
             _ if register.is_vector_register() => Units::vector(register.number() as u8),
             _ => Units::EMPTY,
         }
@@ -99,13 +91,13 @@ impl Raw {
             base: if base == Register::RIP {
                 Unit::IMAGE
             } else {
-                self.scalar(base)
+                Self::scalar(base)
             },
             // `xlat` indexes by al.
             index: if index.is_gpr8() {
                 Unit::UNKNOWN
             } else {
-                self.scalar(index)
+                Self::scalar(index)
             },
             shift: iced.memory_index_scale().trailing_zeros() as u8,
             offset: iced.memory_displacement64() as i64,
@@ -126,7 +118,7 @@ impl Raw {
         {
             return self.address(out);
         }
-        let sum = Sum::offset(self.scalar(used.base()), used.displacement() as i64);
+        let sum = Sum::offset(Self::scalar(used.base()), used.displacement() as i64);
         linear(
             sum,
             used.address_size() == CodeSize::Code32,
@@ -158,7 +150,7 @@ impl Raw {
         }
         let mut written = Units::EMPTY;
         for used in info.used_registers() {
-            let units = self.units(used.register());
+            let units = Self::units(used.register());
             if is_read(used.access()) {
                 out.read(units);
             }

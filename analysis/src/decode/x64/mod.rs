@@ -1,6 +1,7 @@
 //! x64. The integer instructions that make up most code are read straight from their bytes, which
 //! is several times quicker than a full decoder. iced decodes the rest, and says what they access.
 
+mod apx;
 mod arithmetic;
 mod common;
 mod encoding;
@@ -79,12 +80,20 @@ fn decode(
     accesses: Option<&mut InstructionInfoFactory>,
 ) -> Option<Instruction> {
     let mut out = Emitter::new(operations);
-    let (mut encoding, opcode) = Encoding::read_prefixes(bytes, rva)?;
+    let (mut encoding, opcode) = Encoding::read_prefixes(bytes, rva.into())?;
     let is_common = common::decode(&mut encoding, opcode, &mut out).is_some();
     if let Some(length) = encoding.valid_length().filter(|_| is_common) {
         return Some(out.finish(length));
     }
     out.restart();
-    let length = general::decode(bytes, rva, accesses, &mut out)?;
+    let lowered = matches!(opcode, 0x62 | 0xD5).then(|| winunwind_apx::lower(bytes));
+    let length = match lowered.flatten() {
+        Some(lowered) => apx::decode(&lowered, rva, accesses, &mut out)?,
+        None => {
+            let raw = general::Raw::decode(bytes, rva.into())?;
+            raw.emit(accesses, &mut out);
+            raw.iced.len()
+        }
+    };
     Some(out.finish(length))
 }

@@ -41,7 +41,7 @@ fn argument(raw: &Raw, operand: u32) -> Option<Argument> {
         OpKind::Register if register.is_vector_register() => {
             Some(Argument::Vector(register.number() as u8))
         }
-        OpKind::Register if register.is_gpr() => Some(Argument::Integer(raw.scalar(register))),
+        OpKind::Register if register.is_gpr() => Some(Argument::Integer(Raw::scalar(register))),
         _ => None,
     }
 }
