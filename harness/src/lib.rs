@@ -1,6 +1,8 @@
 //! Checks Windows unwind data and unwinders at every instruction, by running the code.
 
 mod assess;
+#[cfg(test)]
+mod audit;
 mod case;
 mod cli;
 mod corpus;

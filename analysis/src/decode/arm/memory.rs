@@ -181,7 +181,8 @@ pub(super) fn single(word: Word, rva: u32, out: &mut Emitter) -> Option<()> {
     } else if word.bit(23) {
         access(Sum::offset(base, offset), out);
     } else if word.bit(11) {
-        require(!(word.bit(8) && (data == base || is_preload)))?;
+        // A preload has only the form that subtracts an offset.
+        require(!(word.bit(8) && data == base) && (!is_preload || word.field(8, 3) == 4))?;
         moves_base_up = word.bit(8) && word.bit(9);
         Indexing::new(word.unsigned(0, 8), [10, 9, 8].map(|bit| word.bit(bit)))?
             .access(base, out, access);
