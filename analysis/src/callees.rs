@@ -57,6 +57,9 @@ pub struct CallEffect {
     pub is_probe: bool,
     /// It is a routine of the runtime.
     pub is_helper: bool,
+    /// Its convention asks for an aligned SP.
+    pub(crate) asks_for_aligned_sp: bool,
+    /// So does its code, for all that is known of it.
     pub(crate) needs_aligned_sp: bool,
     pub(crate) returns: Returns,
 }
@@ -235,6 +238,7 @@ impl<'k> Callees<'k, '_> {
         }
         let has_home_area =
             self.index.input.arch == Arch::X64 && !is_helper && !contract.no_home_area;
+        let is_ordinary = !is_helper && contract.changes.is_empty();
         CallEffect {
             clobbers,
             home_words: if has_home_area { WHOLE_HOME_AREA } else { 0 },
@@ -242,7 +246,8 @@ impl<'k> Callees<'k, '_> {
             pops: contract.pops,
             is_probe,
             is_helper,
-            needs_aligned_sp: !is_helper && contract.changes.is_empty(),
+            asks_for_aligned_sp: is_ordinary,
+            needs_aligned_sp: is_ordinary,
             returns: if contract.noreturn {
                 Returns::Never
             } else {

@@ -13,6 +13,7 @@ pub struct Function {
     pub contract: Contract,
     /// Every instruction that it reaches.
     pub code: Vec<Range<u32>>,
+    pub instruction_count: u32,
     /// The parts of `code` that another function owns.
     pub borrowed: Vec<Range<u32>>,
     /// The literals and jump tables that its code reads.
@@ -65,6 +66,9 @@ pub enum Obstacle {
     UnresolvedJump,
     JumpTableTooLong,
     TooManyStates,
+    /// Compilers vectorise loops over arrays that are too short for the vectors, behind a test of
+    /// the count that can never pass. Only ranges of values would tell that from an overrun.
+    LoopStoresOverSave,
 }
 
 /// Something that the frame states rest on, and that the code does not prove.
@@ -126,6 +130,9 @@ impl Obstacle {
             Self::UnknownInstruction => "an instruction cannot be decoded",
             Self::UnresolvedJump => "the targets of an indirect jump are not known",
             Self::JumpTableTooLong => "a jump table has more than 65,536 rows",
+            Self::LoopStoresOverSave => {
+                "a loop of unknown count stores over a saved register, if it is ever entered"
+            }
             Self::TooManyStates => "the analysis of the function passes its limit of work",
         }
     }

@@ -27,7 +27,7 @@ pub struct Input<'a> {
     pub public: &'a [u32],
     /// Code that the file lists as called through a pointer: by a guard table, as a handler, or as
     /// a thunk.
-    pub address_taken: &'a [u32],
+    pub address_taken: Vec<u32>,
     /// Slots that hold a whole address.
     pub pointers: &'a [u32],
     /// Import slots, with the names of their imports.
@@ -38,6 +38,8 @@ pub struct Input<'a> {
     pub symbols: Vec<(u32, &'a str)>,
     /// How functions and externals differ from ordinary ones, as a case or the user says.
     pub contracts: &'a BTreeMap<u32, Contract>,
+    /// Functions that a toolchain's runtime comes back from, though their code shows no return.
+    pub resumed: &'a [u32],
     /// Where a case says that code starts which nothing calls.
     pub fragments: &'a [u32],
     /// The table's entries. They are disjoint, and inside `executable`.

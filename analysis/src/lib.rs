@@ -65,13 +65,11 @@ mod interpret;
 pub mod parallel;
 mod program;
 
-pub use self::{
-    callees::CallEffect,
-    facts::{Anchor, FrameFacts, Place, SavedCopy},
-    frames::{Boundary, Frames, Path, Point, Spread, Valuation},
-    function::{Assumption, Call, Function, Hazard, Obstacle, Origin, StackSwitch},
-    image::{merge_ranges, range_at, sorted},
-    input::{EntryHint, Input, Pad, PadKind, Profile},
-    interpret::{Arrival, Moment},
-    program::{Analyser, Leftover, LeftoverKind, Program, Unreached},
-};
+pub use callees::CallEffect;
+pub use facts::{Anchor, FrameFacts, Place, SavedCopy};
+pub use frames::{Boundary, Frames, Path, Point, Spread, Valuation};
+pub use function::{Assumption, Call, Function, Hazard, Obstacle, Origin, StackSwitch};
+pub use image::{merge_ranges, range_at, sorted};
+pub use input::{EntryHint, Input, Pad, PadKind, Profile};
+pub use interpret::{Arrival, Moment};
+pub use program::{Analyser, Leftover, LeftoverKind, Program, Unreached};

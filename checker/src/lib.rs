@@ -14,6 +14,7 @@ pub mod lint;
 mod merge;
 pub mod output;
 pub mod progress;
+pub mod proof;
 pub mod settle;
 pub mod source_lines;
 pub mod table;

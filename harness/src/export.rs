@@ -7,14 +7,17 @@ use std::{
     time::Instant,
 };
 
+use winunwind_checker::{
+    proof::{Proof, Scope, Verdict},
+    table::Table,
+};
 use winunwind_judge::unwinders::builtin::meets_version_3;
 use winunwind_judge::{Candidate, vector};
-use winunwind_model::{Arch, RegisterSet, Severity, Subject, vector::header};
+use winunwind_model::{Arch, Severity, Subject, vector::header};
 use winunwind_reports::Counts;
 
 use crate::{
     binary, case,
-    explore::{Explorer, Options, Survey},
     focus::Focus,
     interrupt, isolate,
     machine::Machines,
@@ -108,7 +111,7 @@ impl<W: Write> Exporter<W> {
         } else if let Some(problem) = problem_of(&name, &subject) {
             Err(format!("{name}: {problem}"))
         } else if subject.paths.is_empty() {
-            self.add_explored(&name, &subject)
+            self.add_analysed(&name, &subject)
         } else {
             self.add_paths(&name, &subject)
         }
@@ -122,25 +125,24 @@ impl<W: Write> Exporter<W> {
         }
     }
 
-    /// One vector for each path that the explorer finds.
-    fn add_explored(&mut self, name: &str, subject: &Subject) -> Result<(), String> {
-        let options = Options {
-            registers: RegisterSet::ALL,
-            at_calls_only: false,
-        };
+    /// One vector for each function, with every frame state that it has.
+    fn add_analysed(&mut self, name: &str, subject: &Subject) -> Result<(), String> {
         for module in binary::modules_of(name, subject) {
-            let survey = Survey::new(&module, 1);
-            let mut explorer = Explorer::new(&survey, options).map_err(|it| it.to_string())?;
-            for unit in survey.units() {
-                let mut traces = Vec::new();
-                let keep = &mut |trace: &Trace| traces.push(trace.clone());
-                let outcome = explorer.run_observed(unit, None, keep);
-                if outcome.wrong > 0 || !outcome.findings.is_empty() {
-                    let reason = "a function in which `check` has a finding";
-                    self.summary.left_out.add(reason, 1);
+            let table = Table::of(&module);
+            let proof = Proof::new(&module, &table, Scope::WHOLE, 1);
+            let mut examiner = proof.examiner();
+            for (index, function) in proof.program.functions().iter().enumerate() {
+                if examiner.examine(index).verdict() != Verdict::Proved {
+                    self.summary
+                        .left_out
+                        .add("a function that `check` does not prove", 1);
                     continue;
                 }
-                for trace in traces.iter().filter(|it| !it.boundaries.is_empty()) {
+                for trace in examiner
+                    .traces(function)
+                    .iter()
+                    .filter(|it| !it.boundaries.is_empty())
+                {
                     self.add_trace(name, subject, trace)?;
                 }
             }

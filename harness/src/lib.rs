@@ -6,7 +6,6 @@ mod audit;
 mod case;
 mod cli;
 mod corpus;
-mod explore;
 mod export;
 mod isolate;
 mod machine;
@@ -21,12 +20,12 @@ mod unwinders;
 
 #[doc(hidden)]
 pub use cli::main;
-pub use explore::engine::Jit;
 pub use replay::replay;
 pub use sweep::Sweep;
 pub use unwinders::Candidate;
+pub use winunwind_checker::Jit;
 pub use winunwind_checker::JitUnwind;
-use winunwind_checker::{binary, interrupt, lint, output, progress, threads};
+use winunwind_checker::{binary, interrupt, output, progress, threads};
 pub use winunwind_judge::{
     ActiveHandler, Facts, Image, Memory, PcKind, Process, Refusal, Unwinder, Winunwind,
 };

@@ -2,7 +2,10 @@
 
 use std::{collections::BTreeMap, path::Path, time::Instant};
 
-use winunwind_checker::settle::settle_expectations;
+use winunwind_checker::{
+    check::{self, Frontend},
+    settle::settle_expectations,
+};
 use winunwind_judge::Candidate;
 use winunwind_model::Subject;
 use winunwind_reports::{CaseFile, Command, Note, Report, Row};
@@ -68,7 +71,7 @@ pub(crate) fn judge_subject(
     focus: &Focus,
 ) -> Result<Report, String> {
     let mut report = if subject.paths.is_empty() {
-        crate::explore::engine::replay(file, subject, candidate, focus)
+        check::replay(Frontend::standalone(), file, subject, candidate, focus)
     } else {
         let (subject, file) = (subject.clone(), file.to_owned());
         let (candidate, focus) = (candidate.clone(), focus.clone());

@@ -29,7 +29,7 @@ pub struct Subject {
     pub data: Vec<Data>,
     /// Slots that hold a function's address, as an import table's do.
     pub pointers: Vec<Pointer>,
-    /// The runs that between them reach every instruction. With none, the harness explores.
+    /// The runs that between them reach every instruction. With none, the code is analysed.
     pub paths: Vec<Path>,
     /// The known faults that it records.
     pub expected: Vec<Expectation>,

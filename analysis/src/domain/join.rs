@@ -47,6 +47,7 @@ impl State {
             self.flags = Flags::Unknown;
         }
         self.condition = self.condition.filter(|&own| Some(own) == other.condition);
+        self.ever_saved = self.ever_saved & other.ever_saved;
         self.touched = self.touched.max(other.touched);
         self.doubt = self.doubt.filter(|&own| Some(own) == other.doubt);
         has_lost | (self.summary() != before) | self.join_slots(other, either)

@@ -38,6 +38,8 @@ pub(crate) struct State {
     // The rest steers the analysis, and no fact depends on it.
     /// The lowest address that was touched, counted from the entry SP.
     pub touched: i64,
+    /// The kept units that were saved on the way here, whatever has become of their slots.
+    pub ever_saved: Units,
     pub unrolling: Unrolling,
     /// The last call or breakpoint on the way here that control may never really pass.
     pub doubt: Option<u32>,
@@ -70,6 +72,7 @@ impl State {
             it_block: ItBlock::default(),
             has_changed: true,
             touched: 0,
+            ever_saved: Units::EMPTY,
             unrolling: Unrolling::default(),
             doubt: None,
         };
@@ -246,6 +249,9 @@ impl State {
         let slots = Rc::make_mut(&mut self.slots);
         let index = slots.partition_point(|other| other.address < slot.address);
         slots.insert(index, slot);
+        if let Base::Entry(unit) = slot.value.base() {
+            self.ever_saved |= unit;
+        }
         self.has_changed |= slot.value.is_of_frame();
     }
 

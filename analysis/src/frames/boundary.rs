@@ -1,6 +1,6 @@
 //! One state of a frame, as a judge sees it.
 
-use winunwind_model::{Register, RegisterSet};
+use winunwind_model::RegisterSet;
 
 use super::graph::NodeId;
 use crate::{
@@ -16,6 +16,13 @@ pub struct Point {
     pub(super) node: NodeId,
     pub(super) instruction: InstructionId,
     pub(super) is_in_callee: bool,
+}
+
+impl Point {
+    /// Whether the two states come from the same one at a join.
+    pub fn is_in_run_of(self, other: Self) -> bool {
+        self.node == other.node
+    }
 }
 
 /// A moment at which the stack can be unwound, with what is known of the frame then.
@@ -129,18 +136,9 @@ impl<'b> Boundary<'b> {
         ((self.kept - self.state.intact()) | link).registers()
     }
 
-    /// The registers of which some part of the caller's value lies on the stack, with `Pc` for the
-    /// return address.
+    /// The non-volatile registers that were saved on the way here, whatever has become of their
+    /// slots.
     pub fn saved(&self) -> RegisterSet {
-        let registers = self
-            .state
-            .slots
-            .iter()
-            .filter_map(|slot| match slot.value.base() {
-                Base::Entry(unit) => unit.register(),
-                Base::ReturnAddress(_) => Some(Register::Pc),
-                _ => None,
-            });
-        registers.collect()
+        self.state.ever_saved.registers()
     }
 }

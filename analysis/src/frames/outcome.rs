@@ -35,7 +35,6 @@ pub(crate) struct Outcome {
     pub entered: Vec<(u32, bool)>,
     pub shared: Vec<(u32, u64)>,
     pub guessed_jumps: Vec<u32>,
-    pub instruction_count: usize,
     pub has_exit: bool,
     /// It holds an instruction that suggests data.
     pub is_unlikely: bool,
@@ -46,6 +45,7 @@ pub(crate) struct Outcome {
 pub(crate) struct CallRecord {
     pub callee: Callee,
     pub misalignment: u8,
+    pub has_small_frame: bool,
     is_destructive: bool,
     digest: u32,
 }
@@ -96,6 +96,7 @@ impl Frames<'_, '_> {
             origin,
             contract: interpreter.contract,
             code: code.ranges(),
+            instruction_count: instruction_count as u32,
             borrowed: Vec::new(),
             data: notes.data.clone(),
             calls,
@@ -131,7 +132,6 @@ impl Frames<'_, '_> {
                     .chain(&interpreter.hubs.framed_jumps)
                     .copied(),
             ),
-            instruction_count,
             has_exit: !notes.exits.is_empty(),
             is_unlikely: code
                 .reached()
@@ -160,6 +160,7 @@ impl Frames<'_, '_> {
                     .map(|visit| visit.misalignment)
                     .max()
                     .unwrap_or(0),
+                has_small_frame: last.has_small_frame,
                 is_destructive,
                 digest: digest(&last.effect, is_destructive, conventions),
             };
@@ -221,7 +222,14 @@ impl Frames<'_, '_> {
             .labels
             .is_some_and(|hub| hubs.targets[hub as usize].is_empty());
         let jumps = hubs.framed_jumps.iter().filter(|_| has_no_labels);
-        let unresolved = jumps.map(|&site| (site, Obstacle::UnresolvedJump));
+        let stores = self
+            .interpreter
+            .array_stores
+            .iter()
+            .map(|&site| (site, Obstacle::LoopStoresOverSave));
+        let unresolved = jumps
+            .map(|&site| (site, Obstacle::UnresolvedJump))
+            .chain(stores);
         sorted(
             self.interpreter
                 .notes
@@ -235,6 +243,15 @@ impl Frames<'_, '_> {
     fn hazards(&self) -> Vec<(u32, Hazard)> {
         let interpreter = &self.interpreter;
         let (code, mut hazards) = (&interpreter.code, interpreter.notes.hazards.clone());
+        // `popf` gives the flag a value that is not known, but is nearly always the one it had.
+        let sets_flag = |it: &Operation| matches!(*it, Operation::Set { to: Unit::DIRECTION, sum, .. } if sum != Sum::constant(0));
+        hazards.retain(|&(_, hazard)| {
+            hazard != Hazard::LeavesDirectionFlagSet
+                || code
+                    .reached()
+                    .flat_map(|id| code.operations(id))
+                    .any(sets_flag)
+        });
         if interpreter.arch == Arch::Arm64 {
             let is_ec = range_at(interpreter.index.input.arm64ec, interpreter.start).is_some();
             let banned = if is_ec {

@@ -201,6 +201,16 @@ impl Frames<'_, '_> {
         edges.map(|edges| Path { edges, end })
     }
 
+    /// The shortest path to `end`, whether or not any input takes it.
+    pub fn shortest_path(&mut self, end: Point) -> Option<Path> {
+        let routes = self.routes.take().unwrap_or_else(|| self.routes());
+        let edges = routes
+            .distance(end.node)
+            .map(|_| routes.by_shortest_way(end.node, &[]));
+        self.routes = Some(routes);
+        edges.map(|edges| Path { edges, end })
+    }
+
     /// Compilers describe a frame by address alone, so their tables must be right on paths that no
     /// input takes. Code whose frame depends on the path need only be right on the others.
     fn has_several_frames(&self, node: NodeId) -> bool {

@@ -48,6 +48,7 @@ impl Frames<'_, '_> {
 
     fn solve_under(&mut self, start: u32, contract: Contract) {
         self.interpreter.cuts.clear();
+        self.interpreter.array_stores.clear();
         self.routes = None;
         for attempt in 1.. {
             self.interpreter.begin(start, contract);
@@ -55,11 +56,17 @@ impl Frames<'_, '_> {
             self.attempt();
             self.find_false_edges();
             let interpreter = &mut self.interpreter;
-            let known = interpreter.cuts.len();
+            let known = (interpreter.cuts.len(), interpreter.array_stores.len());
             if attempt < MOST_ATTEMPTS {
+                let notes = &interpreter.notes;
+                let stepping = notes
+                    .destructive_stores
+                    .iter()
+                    .filter(|it| notes.varying_stores.contains(it));
+                interpreter.array_stores.extend(sorted(stepping.copied()));
                 interpreter.cuts.extend(&interpreter.new_cuts);
             }
-            if interpreter.cuts.len() == known {
+            if known == (interpreter.cuts.len(), interpreter.array_stores.len()) {
                 break;
             }
         }

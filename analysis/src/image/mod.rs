@@ -73,7 +73,7 @@ impl<'a> ImageIndex<'a> {
         index.pointer_targets = sorted(in_code.filter(|&rva| index.is_executable(rva)));
         let swept = sweep::sweep(&index, jobs);
         let callees = swept
-            .callees
+            .call_sites
             .iter()
             .filter(|(_, sites)| sites.under_an_entry);
         index.called = callees.map(|(&callee, _)| callee).collect();
@@ -81,7 +81,7 @@ impl<'a> ImageIndex<'a> {
         index.starts = index.likely_starts(&swept.named_under_entries);
         index.shared_targets = index.shared_among(swept.far_jumps);
         index.mark_landmarks();
-        index.returns = noreturn::classify(&index, &swept.callees);
+        index.returns = noreturn::classify(&index, &swept.call_sites);
         index
     }
 
@@ -98,7 +98,7 @@ impl<'a> ImageIndex<'a> {
             .chain(&self.called);
         let named = [
             input.entry_points,
-            input.address_taken,
+            &input.address_taken,
             &self.pointer_targets,
             named_under_entries,
         ];

@@ -115,6 +115,13 @@ impl Search<'_, '_> {
         if is_stated_noreturn(index, block) {
             return None;
         }
+        // A saved case has only a stub with a contract in the place of a callee.
+        let is_stub = index.input.contracts.contains_key(&block)
+            && index.input.fragments.binary_search(&block).is_ok();
+        if is_stub || index.input.resumed.binary_search(&block).is_ok() {
+            self.tasks.push(Task::Conclude { block });
+            return None;
+        }
         let code = index.code_from(block);
         let (mut rva, mut is_conditional) = (block, false);
         loop {

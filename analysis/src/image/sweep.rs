@@ -19,7 +19,7 @@ pub(super) struct Swept {
     pub references: Vec<u32>,
     /// The code that is named by code under a table entry, which is to say by a compiler's.
     pub named_under_entries: Vec<u32>,
-    pub callees: FxHashMap<u32, CallSites>,
+    pub call_sites: FxHashMap<u32, CallSites>,
     /// Targets and sources of the jumps that may leave their function.
     pub far_jumps: Vec<(u32, u32)>,
 }
@@ -59,8 +59,8 @@ pub(super) fn sweep(index: &ImageIndex<'_>, jobs: usize) -> Swept {
         all.references.extend(part.references);
         all.named_under_entries.extend(part.named_under_entries);
         all.far_jumps.extend(part.far_jumps);
-        for (callee, sites) in part.callees {
-            let known = all.callees.entry(callee).or_default();
+        for (callee, sites) in part.call_sites {
+            let known = all.call_sites.entry(callee).or_default();
             known.under_an_entry |= sites.under_an_entry;
             known.ends_somewhere |= sites.ends_somewhere;
         }
@@ -127,7 +127,7 @@ impl Swept {
                 _ => {}
             }
             if let Some(callee) = last_callee {
-                self.callees.entry(callee).or_default().under_an_entry |= stretch.has_entry;
+                self.call_sites.entry(callee).or_default().under_an_entry |= stretch.has_entry;
             }
             rva += u32::from(instruction.length);
         }
@@ -136,7 +136,7 @@ impl Swept {
 
     fn end_after(&mut self, callee: Option<u32>) {
         if let Some(callee) = callee {
-            self.callees.entry(callee).or_default().ends_somewhere = true;
+            self.call_sites.entry(callee).or_default().ends_somewhere = true;
         }
     }
 

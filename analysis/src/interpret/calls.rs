@@ -28,9 +28,15 @@ impl Interpreter<'_, '_> {
             (_, Some(target)) => Callee::Indirect(self.index.without_thumb_bit(target)),
             (_, None) => Callee::Unknown,
         };
-        let effect = self.callees.effect(self.rva, callee);
+        let mut effect = self.callees.effect(self.rva, callee);
         if self.is_solving() {
             self.note_call(callee, effect, state);
+        }
+        // A contract can say that a callee is a helper, but not that it is the stack probe.
+        if effect.is_helper && !effect.is_probe && effect.moves_sp == 0 && self.allocation_follows()
+        {
+            effect.is_probe = true;
+            effect.clobbers -= self.callees.conventions.probe_argument;
         }
         self.enter_callee(&effect, state);
         // While a helper that moves SP runs, the frame is its to describe.
@@ -45,6 +51,21 @@ impl Interpreter<'_, '_> {
             Returns::Never => self.resumes(state),
             returns => self.goes_on_after_call(returns),
         }
+    }
+
+    fn allocation_follows(&mut self) -> bool {
+        let (size, next) = (
+            self.callees.conventions.probe_argument,
+            self.code[self.id].end(),
+        );
+        let mut code = self
+            .index
+            .instructions_from(&mut self.code.decoder, next)
+            .take(3);
+        code.any(|(_, instruction, operations)| {
+            let moves_sp = operations.iter().any(|it| it.writes().contains(Unit::SP));
+            moves_sp && (instruction.reads.contains(size) || self.arch != Arch::Arm)
+        })
     }
 
     fn note_call(&mut self, callee: Callee, effect: CallEffect, state: &State) {
@@ -96,6 +117,9 @@ impl Interpreter<'_, '_> {
             effect,
             saved,
             in_home_area,
+            has_small_frame: sp
+                .distance_from(Value::ENTRY_SP)
+                .is_some_and(|height| height > -32),
             is_destructive: loses_copy || !in_home_area.is_empty(),
             misalignment: if alignment < needed {
                 0

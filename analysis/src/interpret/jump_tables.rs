@@ -127,11 +127,7 @@ impl Interpreter<'_, '_> {
         let is_inline = index.is_executable(rows.table);
         let own = index.territory(site);
         let has_entry = index.entry_at(site).is_some();
-        // Assembly names a table by where its row 0 would be, which is inside the one before.
-        let mut limit = match has_entry || is_inline || rows.origin.is_none() {
-            true => index.first_reference_after(rows.table),
-            false => u32::MAX,
-        };
+        let mut limit = index.first_reference_after(rows.table);
         let has_frame = state.sp() != Value::ENTRY_SP;
         let is_label = |target: u32| {
             rows.origin.is_none()
@@ -144,10 +140,7 @@ impl Interpreter<'_, '_> {
         let (mut targets, mut bytes) = (Vec::new(), rows.table..rows.table);
         for number in 0..count.unwrap_or(u32::MAX) {
             let row_end = bytes.end.saturating_add(rows.row_size.into());
-            let Some(target) = self
-                .row_target(rows, number)
-                .filter(|_| row_end <= limit || count.is_some() && !is_inline)
-            else {
+            let Some(target) = self.row_target(rows, number).filter(|_| row_end <= limit) else {
                 break;
             };
             let follows_table = is_inline && target >= rows.table;
@@ -179,6 +172,8 @@ impl Interpreter<'_, '_> {
                 && number < MOST_UNUSED_ROWS
             {
                 bytes.start = row_end;
+                // Assembly names a table by where its row 0 would be, which is inside the one before.
+                limit = if is_inline { limit } else { u32::MAX };
             } else {
                 break;
             }

@@ -133,6 +133,7 @@ impl Interpreter<'_, '_> {
             None => state.slot(Value::ENTRY_SP, 8),
         };
         state.sp() == Value::ENTRY_SP
+            && self.contract.moves_sp == 0
             && return_address == Value::RETURN_ADDRESS
             && (self.kept - state.intact()).is_empty()
     }

@@ -127,7 +127,11 @@ impl Interpreter<'_, '_> {
     pub(super) fn store(&mut self, state: &mut State, from: Unit, sum: Sum, size: Operand) {
         let (address, value) = (self.evaluate(state, sum), state.get(from));
         self.note_escape(value);
-        if address.symbol().is_none() {
+        let is_outside_unrolled_loop = self.is_solving() && state.unrolling.turn == 0;
+        if address == Value::SOMEWHERE_ON_STACK && is_outside_unrolled_loop {
+            self.notes.varying_stores.push(self.rva);
+        }
+        if address.symbol().is_none() || self.array_stores.contains(&self.rva) {
             return;
         }
         let size = match size {
@@ -142,6 +146,18 @@ impl Interpreter<'_, '_> {
         }
         self.touch(state, address);
         self.note_walk(state, sum);
+        if is_outside_unrolled_loop
+            && state.unrolling.walked_at == self.rva
+            && sum != Sum::offset(Unit::SP, sum.offset)
+        {
+            let mut saves = state.slots.iter().filter(|slot| slot.value.is_callers());
+            if saves.any(|slot| {
+                self.symbols
+                    .may_overlap((address, size), (slot.address, slot.size.into()))
+            }) {
+                self.notes.destructive_stores.push(self.rva);
+            }
+        }
         let slot = Slot {
             address,
             size: size.min(u8::MAX.into()) as u8,

@@ -111,6 +111,8 @@ pub(crate) struct Interpreter<'k, 'a> {
     pub cuts: FxHashSet<u32>,
     /// New ones of those.
     pub new_cuts: Vec<u32>,
+    /// The stores that an earlier attempt found to step through an array, from over a save.
+    pub array_stores: Vec<u32>,
     /// The landing pads of each guarded instruction.
     pub landings: FxHashMap<InstructionId, Vec<u32>>,
     /// For a load from a table: the table that its index was loaded from.
@@ -151,6 +153,7 @@ impl<'k, 'a> Interpreter<'k, 'a> {
             doubtful: Vec::new(),
             cuts: FxHashSet::default(),
             new_cuts: Vec::new(),
+            array_stores: Vec::new(),
             landings: FxHashMap::default(),
             index_tables: FxHashMap::default(),
             settled: Vec::new(),
@@ -162,7 +165,7 @@ impl<'k, 'a> Interpreter<'k, 'a> {
         }
     }
 
-    /// Forgets all but `cuts`, to start on the function at `start`.
+    /// Forgets all but what earlier attempts have found, to start on the function at `start`.
     pub fn begin(&mut self, start: u32, contract: Contract) {
         (self.start, self.contract, self.mode) = (start, contract, Mode::Solve);
         self.kept = self.callees.conventions.kept;

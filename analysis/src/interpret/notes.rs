@@ -50,6 +50,11 @@ pub(crate) struct Notes {
     pub dead_ends: Vec<u32>,
     /// The indirect jumps that were taken for tail calls, or whose tables have no bound.
     pub guessed_jumps: Vec<u32>,
+    /// The stores by a pointer or an index that destroy a value of the caller's, outside an
+    /// unrolled loop.
+    pub destructive_stores: Vec<u32>,
+    /// The stores to a place in the frame that varies from turn to turn of such a loop.
+    pub varying_stores: Vec<u32>,
     pub stack_switches: Vec<InstructionId>,
 }
 
@@ -67,4 +72,6 @@ pub(crate) struct CallNote {
     pub is_destructive: bool,
     /// How far SP is above a multiple of what calls need.
     pub misalignment: u8,
+    /// The frame is too small to hold a home area, as it is where assembly calls its own routines.
+    pub has_small_frame: bool,
 }

@@ -4,7 +4,7 @@
 use super::Interpreter;
 use crate::{
     Hazard,
-    decode::{Operand, Operation, Sum, Unit},
+    decode::{Flow, Operand, Operation, Sum, Unit},
     domain::{Base, State, Symbol, SymbolKind, Value},
 };
 
@@ -30,7 +30,7 @@ impl Interpreter<'_, '_> {
         let Some(height) = self.symbols.height(sp) else {
             return;
         };
-        self.notes.lacks_frame |= height > 0;
+        self.notes.lacks_frame |= height > 0 && self.code[self.id].instruction.flow != Flow::Return;
         if state.touched - height >= PAGE_SIZE {
             self.check_probe(state, height);
         }
@@ -57,10 +57,15 @@ impl Interpreter<'_, '_> {
         let uses_sp = |operation: &Operation| matches!(operation, Operation::Load { address, .. } | Operation::Store { address, .. } if address.base == Unit::SP);
         let own = self.code.operations(self.id).iter().any(uses_sp);
         let next = self.code[self.id].end();
-        let following = self.index.instructions_from(&mut self.code.decoder, next);
+        let (rva, following) = (
+            self.rva,
+            self.index.instructions_from(&mut self.code.decoder, next),
+        );
+        // A probe loop may touch each page at the start of its next turn.
+        let loops = |flow| matches!(flow, Flow::Branch(target, _) if target < rva);
         own || following
             .take(2)
-            .any(|(_, _, operations)| operations.iter().any(uses_sp))
+            .any(|(_, it, operations)| loops(it.flow) || operations.iter().any(uses_sp))
     }
 
     /// The highest that SP can be without releasing any of the frame's fixed part.

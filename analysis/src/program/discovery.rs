@@ -23,7 +23,7 @@ const LONGEST_HELPER: usize = 128;
 /// Knowledge only grows, and real images settle in a few rounds.
 const MOST_REVISIONS: usize = 32;
 /// An instruction that cannot be decoded suggests data, unless this many come with it.
-const FEWEST_CONVINCING_INSTRUCTIONS: usize = 32;
+const FEWEST_CONVINCING_INSTRUCTIONS: u32 = 32;
 
 struct Found<Output> {
     outcome: Outcome,
@@ -136,7 +136,7 @@ where
             Origin::Funclet
         } else if index.is_entered_by_call(rva) {
             Origin::Called
-        } else if is_listed(input.entry_points) || is_listed(input.address_taken) {
+        } else if is_listed(input.entry_points) || is_listed(&input.address_taken) {
             Origin::Stated
         } else if index.is_address_taken(rva) || index.entry_at(rva).is_none() {
             Origin::AddressTaken
@@ -186,7 +186,8 @@ where
             .named
             .iter()
             .filter(|&&rva| rva & thumb_bit == thumb_bit)
-            .map(|&rva| rva - thumb_bit);
+            .map(|&rva| rva - thumb_bit)
+            .filter(|&rva| range_at(&outcome.function.code, rva).is_none());
         let leads = (called
             .filter(|rva| !index.called.contains(rva))
             .map(|rva| (rva, Origin::Called)))
@@ -432,7 +433,7 @@ fn reads_as_function(index: &ImageIndex<'_>, outcome: &Outcome) -> bool {
         && match function.origin {
             Origin::Gap => !is_undecodable && outcome.has_exit && outcome.unkept.is_empty(),
             _ => {
-                outcome.instruction_count
+                function.instruction_count
                     >= if is_undecodable {
                         FEWEST_CONVINCING_INSTRUCTIONS
                     } else {

@@ -121,7 +121,12 @@ fn blame_obstacles(index: &ImageIndex<'_>, leftovers: &mut [Leftover], outcomes:
             .guessed_jumps
             .iter()
             .map(|&site| (site, Obstacle::UnresolvedJump));
-        for (site, obstacle) in outcome.function.obstacles.iter().copied().chain(guesses) {
+        let hiding = outcome
+            .function
+            .obstacles
+            .iter()
+            .filter(|it| it.1 != Obstacle::LoopStoresOverSave);
+        for (site, obstacle) in hiding.copied().chain(guesses) {
             suspects
                 .entry(home(index, site))
                 .or_insert((number, site, obstacle));

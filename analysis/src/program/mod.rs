@@ -10,10 +10,11 @@ use std::ops::Range;
 use self::discovery::Discovery;
 pub use self::leftovers::{Leftover, LeftoverKind, Unreached};
 use crate::{
-    CallEffect, Frames, Function, Hazard, Input,
+    CallEffect, EntryHint, Frames, Function, Hazard, Input,
     callees::{Callee, Callees, Conventions, Knowledge},
+    decode::{Decoder, Flow},
     frames::Outcome,
-    image::ImageIndex,
+    image::{ImageIndex, sorted},
 };
 
 /// The functions of one architecture's code in one image.
@@ -74,12 +75,11 @@ impl<'a> Program<'a> {
             return function;
         }
         for (call, record) in function.calls.iter().zip(&outcome.call_records) {
-            if record.misalignment != 0
-                && self
-                    .callees()
-                    .effect(call.site, record.callee)
-                    .needs_aligned_sp
-            {
+            let is_needed = || {
+                let effect = self.callees().effect(call.site, record.callee);
+                effect.needs_aligned_sp || effect.asks_for_aligned_sp && !record.has_small_frame
+            };
+            if record.misalignment != 0 && is_needed() {
                 function.hazards.push((
                     call.site,
                     Hazard::MisalignedCall(record.misalignment.into()),
@@ -114,6 +114,32 @@ impl<'a> Program<'a> {
     /// The table entry that holds `rva`, or else the code between two starts that does.
     pub fn territory(&self, rva: u32) -> Range<u32> {
         self.index.territory(rva)
+    }
+
+    /// The table entries that `function` has code under.
+    pub fn entries_of(&self, function: &Function) -> impl Iterator<Item = &EntryHint> {
+        let entries = &self.index.input.entries;
+        let indexes = function.code.iter().flat_map(|code| {
+            entries.partition_point(|entry| entry.range.end <= code.start)
+                ..entries.partition_point(|entry| entry.range.start < code.end)
+        });
+        sorted(indexes).into_iter().map(|index| &entries[index])
+    }
+
+    /// The index of the function that the instruction at `rva` is counted as part of.
+    pub fn owner_of(&self, rva: u32) -> Option<usize> {
+        let (functions, owns) = (&self.functions, |function: &Function| function.owns(rva));
+        let after = functions.partition_point(|function| function.start <= rva);
+        let later = || Some(after + functions[after..].iter().position(owns)?);
+        functions[..after].iter().rposition(owns).or_else(later)
+    }
+
+    /// How the first instruction from `rva` on that steers does so, if it is among the next `limit`.
+    pub fn flow_after(&self, rva: u32, limit: usize) -> Option<Flow> {
+        let mut decoder = Decoder::new(self.index.input.arch);
+        let code = self.index.instructions_from(&mut decoder, rva).take(limit);
+        code.map(|(_, instruction, _)| instruction.flow)
+            .find(|&flow| flow != Flow::Next)
     }
 
     /// What a direct call of `target` from `site` does.

@@ -8,7 +8,8 @@ use winunwind_model::{Arch, Contract, FrameKind, RegisterSet};
 use super::{Pattern, entries::entries};
 use crate::binary::{Module, SymbolKind};
 
-const TERMS: &str = "keeps=REGISTERS, changes=REGISTERS, pops=BYTES, frame=KIND and helper";
+const TERMS: &str = "keeps=REGISTERS, changes=REGISTERS, pops=BYTES, frame=KIND, manages=STATE, helper, \
+                     noreturn and no-home-area";
 
 #[derive(Clone, Debug)]
 pub struct Convention {
@@ -62,16 +63,31 @@ fn contract_of(arch: Arch, terms: &str) -> Result<Contract, String> {
     let terms = terms.replace(", ", ",");
     for term in terms.split([' ', ';']).filter(|term| !term.is_empty()) {
         match term.split_once('=').unwrap_or((term, "")) {
-            ("keeps", "" | "none") => contract.changes = arch.non_volatile(),
-            ("keeps", names) => contract.changes = arch.non_volatile().without(registers(names)?),
-            ("changes", names) => contract.changes = registers(names)? & arch.non_volatile(),
+            ("keeps", "" | "none") => contract.changes = Contract::default().kept(arch),
+            ("keeps", names) => {
+                contract.changes = Contract::default().kept(arch).without(registers(names)?)
+            }
+            ("changes", names) => {
+                contract.changes = registers(names)? & Contract::default().kept(arch)
+            }
             ("pops", bytes) => contract.pops = byte_count(bytes)?,
             ("frame", name) => contract.frame = Some(frame_kind(arch, name)?),
             ("helper", "") => contract.helper = true,
+            ("noreturn", "") => contract.noreturn = true,
+            ("no-home-area", "") => contract.no_home_area = true,
+            ("manages", names) => contract.manages = platform_state(arch, names)?,
             _ => return Err(format!("unknown term {term:?}; the terms are {TERMS}")),
         }
     }
     Ok(contract)
+}
+
+fn platform_state(arch: Arch, names: &str) -> Result<RegisterSet, String> {
+    let state = RegisterSet::parse(arch, names).map_err(|error| error.to_string())?;
+    match !state.is_empty() && (state - arch.platform_state()).is_empty() {
+        true => Ok(state),
+        false => Err("manages takes df, mxcsr, x18, fpcr or fpscr".to_owned()),
+    }
 }
 
 fn byte_count(text: &str) -> Result<u32, String> {

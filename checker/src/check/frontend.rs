@@ -1,7 +1,7 @@
 //! The program that offers `check`, and what it adds. `harness` has an emulator, an assembler and
 //! other unwinders, which this crate may not link; `winunwind` says where those are to be had.
 
-use std::{fs::File, sync::Arc};
+use std::fs::File;
 
 use winunwind_judge::{Candidate, focus::Focus};
 use winunwind_model::{
@@ -10,12 +10,6 @@ use winunwind_model::{
     text::TextError,
 };
 use winunwind_reports::{Report, shell_quote};
-
-use super::{Run, Share};
-use crate::binary::Module;
-
-/// Checks the code and the table of one module.
-pub type Engine = fn(&Arc<Run>, Share, Module) -> Report;
 
 /// What differs between the programs that offer `check`.
 #[derive(Clone, Copy)]
@@ -30,12 +24,11 @@ pub struct Frontend {
     pub unwinder: fn(&str, Option<&File>) -> Result<Candidate, String>,
     /// Runs the check so that no native library's chatter mixes with the report.
     pub silenced: fn(Box<dyn FnOnce() -> Report + '_>) -> Report,
-    pub engine: Engine,
 }
 
 impl Frontend {
     /// With no emulator and no assembler.
-    pub const fn standalone(engine: Engine) -> Self {
+    pub const fn standalone() -> Self {
         Self {
             name: "winunwind",
             parse_case: |text| case::parse(text, &mut NoAssembler).map_err(|it| it.to_string()),
@@ -49,7 +42,6 @@ impl Frontend {
                 )),
             },
             silenced: |check| check(),
-            engine,
         }
     }
 

@@ -7,11 +7,26 @@ use winunwind_model::{
 };
 use winunwind_reports::Report;
 
-use super::{Engine, Frontend, Settings, check_subject};
+use super::{Frontend, Settings, check_subject};
 
 const CODE_RVA: u32 = 0x1000;
 
 /// What a JIT has compiled: code, unwind data, and where each function's share of them lies.
+///
+/// ```
+/// use winunwind_checker::{Arch, Jit, JitUnwind};
+///
+/// // push rbx; xor ebx, ebx; pop rbx; ret
+/// let code = [0x53, 0x31, 0xdb, 0x5b, 0xc3];
+/// // The record says that the push saved rsi.
+/// let unwind = [0x01, 0x01, 0x01, 0x00, 0x01, 0x60, 0x00, 0x00];
+/// let report = Jit::new(Arch::X64, &code, &unwind)
+///     .function("zero", 0..5, JitUnwind::Record(0))
+///     .check()?;
+/// assert_eq!(report.exit_status(), 1);
+/// assert_eq!(report.findings[0].offset, 1);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug)]
 pub struct Jit<'a> {
     arch: Arch,
@@ -68,16 +83,16 @@ impl<'a> Jit<'a> {
         self
     }
 
-    /// Runs every function in the emulator, and unwinds at every instruction.
+    /// Holds each function's unwind data against its code, at every instruction.
     ///
     /// # Errors
     /// If there is no function, two overlap or share a name, or one lies outside the code.
-    pub fn check(&self, engine: Engine) -> Result<Report, InvalidSubject> {
+    pub fn check(&self) -> Result<Report, InvalidSubject> {
         let subject = self.subject()?;
         subject.validate()?;
         let mut settings = Settings {
             makes_cases: true,
-            ..Settings::new(Frontend::standalone(engine))
+            ..Settings::new(Frontend::standalone())
         };
         settings.focus.at_calls_only = self.at_calls_only;
         Ok(check_subject("jit", &subject, settings))

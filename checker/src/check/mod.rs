@@ -1,16 +1,21 @@
 //! `check`: holds real code against its own unwind data.
 //!
 //! Files become modules, each module's table is held against the format's rules, and its code is
-//! explored and judged a unit at a time. What goes wrong in one file or unit costs that alone.
+//! analysed and judged a function at a time. What goes wrong in one file costs that alone.
 
 mod convention;
 pub mod entries;
+mod findings;
 pub mod fingerprint;
 mod frontend;
 mod inputs;
 mod jit;
+mod module;
 mod pattern;
-pub mod shortlist;
+mod replay;
+mod saved_case;
+mod shortlist;
+mod totals;
 
 use std::{
     collections::BTreeSet,
@@ -26,11 +31,7 @@ use winunwind_model::{Kind, Subject};
 use winunwind_reports::{CaseFile, Command, Finding, Note, Report, Shard, Status, shell_quote};
 
 pub use self::jit::{Jit, JitUnwind};
-pub use self::{
-    convention::Convention,
-    frontend::{Engine, Frontend},
-    pattern::Pattern,
-};
+pub use self::{convention::Convention, frontend::Frontend, pattern::Pattern, replay::replay};
 use self::{inputs::Work, shortlist::Shortlist};
 use crate::{
     binary::{self, Module},
@@ -116,7 +117,7 @@ impl Settings {
 #[derive(Clone, Copy)]
 pub enum Share {
     All,
-    /// Its units are dealt out to the shards from this number on.
+    /// Its functions are dealt out to the shards from this number on.
     DealtFrom(u64),
     /// The flags are still matched against it, so that all shards agree on what they name.
     Nothing,
@@ -168,13 +169,13 @@ impl Run {
                 if self.settings.shard.is_some_and(|it| !it.holds(number)) =>
             {
                 if subject.paths.is_empty() {
-                    report = self.explore_subject(&name, &subject, Share::Nothing);
+                    report = self.analyse_subject(&name, &subject, Share::Nothing);
                 } else {
                     self.selects_in(&subject);
                 }
             }
             Work::Case(name, subject) if subject.paths.is_empty() => {
-                report = self.explore_subject(&name, &subject, Share::All);
+                report = self.analyse_subject(&name, &subject, Share::All);
                 if self.settings.is_whole() {
                     settle_expectations(&subject, &mut report.findings);
                     report
@@ -195,18 +196,19 @@ impl Run {
         if self.settings.uses_profiles {
             toolchain::apply_profile(&mut module);
         }
-        let lines = SourceLines::of(&module);
-        let mut report = (self.settings.frontend.engine)(self, share, module);
+        let (name, lines) = (module.name.clone(), SourceLines::of(&module));
+        let checked = threads::alone(|| module::check(self, share, module));
+        let mut report = checked.unwrap_or_else(|it| problem(&name, format!("its check {it}")));
         lines.annotate(&mut report.findings);
         report
     }
 
-    fn explore_subject(self: &Arc<Self>, name: &str, subject: &Subject, share: Share) -> Report {
+    fn analyse_subject(self: &Arc<Self>, name: &str, subject: &Subject, share: Share) -> Report {
         let modules = binary::modules_of(name, subject).into_iter();
         sum(modules.map(|module| self.check_module(share, module)))
     }
 
-    /// A case that gives its paths says which can happen, so it is not explored.
+    /// A case that gives its paths says which can happen, so it is run and not analysed.
     fn follow_paths(self: &Arc<Self>, name: &str, subject: &Subject) -> Report {
         let settings = &self.settings;
         if !self.selects_in(subject) {
@@ -330,8 +332,8 @@ pub fn check_paths(paths: &[PathBuf], settings: Settings) -> Report {
     run.finish(report, started)
 }
 
-/// Explores a valid subject, whether or not it has paths.
+/// Analyses a valid subject, whether or not it has paths.
 pub fn check_subject(name: &str, subject: &Subject, settings: Settings) -> Report {
     let (started, run) = (Instant::now(), Run::new(settings));
-    run.finish(run.explore_subject(name, subject, Share::All), started)
+    run.finish(run.analyse_subject(name, subject, Share::All), started)
 }

@@ -10,10 +10,10 @@ use std::{
     panic::{AssertUnwindSafe, catch_unwind},
     sync::{
         Arc,
-        atomic::{AtomicI32, AtomicUsize, Ordering::SeqCst},
-        mpsc::{self, RecvTimeoutError, Sender},
+        atomic::{AtomicI32, Ordering::SeqCst},
+        mpsc::{self, RecvTimeoutError},
     },
-    thread::{self, Scope},
+    thread,
     time::Duration,
 };
 
@@ -46,7 +46,6 @@ impl fmt::Display for Crash {
 /// What a thread leaves for the one that waits for it.
 #[derive(Default)]
 struct Mark {
-    job: AtomicUsize,
     /// The signal that put it to sleep, or 0.
     signal: AtomicI32,
 }
@@ -86,107 +85,6 @@ pub(crate) fn alone<T: Send + 'static>(
     }
 }
 
-/// Numbered jobs for several threads, each with a worker of its own.
-pub(crate) struct Pool<'a, T> {
-    jobs: usize,
-    next: AtomicUsize,
-    start_worker: &'a (dyn Fn() -> Result<Worker<'a, T>, String> + Sync),
-}
-
-pub(crate) type Worker<'a, T> = Box<dyn FnMut(usize) -> T + 'a>;
-type Done<T> = (usize, Result<T, Crash>);
-
-impl<'a, T: Send> Pool<'a, T> {
-    /// Each sleeping thread keeps an emulator, so there can be only so many.
-    const MOST_SLEEPERS: usize = 64;
-
-    pub fn new(
-        jobs: usize,
-        start_worker: &'a (dyn Fn() -> Result<Worker<'a, T>, String> + Sync),
-    ) -> Self {
-        let next = AtomicUsize::new(0);
-        Self {
-            jobs,
-            next,
-            start_worker,
-        }
-    }
-
-    /// The result of each job, in order. After a [`Crash::Signal`], `scope` never ends.
-    pub fn run<'scope>(
-        &'scope self,
-        scope: &'scope Scope<'scope, '_>,
-        threads: usize,
-    ) -> Vec<Result<T, Crash>> {
-        let (sender, done) = mpsc::channel();
-        let (mut marks, mut sleepers) = (Vec::<Arc<Mark>>::new(), 0);
-        let mut results = Vec::new();
-        while results.len() < self.jobs {
-            while marks.len() < threads.clamp(1, self.jobs) && self.next.load(SeqCst) < self.jobs {
-                match self.spawn(scope, &sender, sleepers) {
-                    Ok(mark) => marks.push(mark),
-                    Err(why) if marks.is_empty() => {
-                        let rest = std::iter::from_fn(|| self.take());
-                        results.extend(rest.map(|job| (job, Err(Crash::NotStarted(why.clone())))));
-                    }
-                    Err(_) => break,
-                }
-            }
-            results.extend(done.recv_timeout(POLL));
-            for mark in marks.extract_if(.., |mark| mark.signal.load(SeqCst) != 0) {
-                let crash = Crash::Signal(mark.signal.load(SeqCst));
-                match mark.job.load(SeqCst) {
-                    Self::IDLE => {}
-                    job => results.push((job, Err(crash))),
-                }
-                sleepers += 1;
-            }
-        }
-        results.sort_by_key(|(job, _)| *job);
-        results.into_iter().map(|(_, result)| result).collect()
-    }
-
-    const IDLE: usize = usize::MAX;
-
-    fn take(&self) -> Option<usize> {
-        Some(self.next.fetch_add(1, SeqCst)).filter(|&job| job < self.jobs)
-    }
-
-    fn spawn<'scope>(
-        &'scope self,
-        scope: &'scope Scope<'scope, '_>,
-        sender: &Sender<Done<T>>,
-        sleepers: usize,
-    ) -> Result<Arc<Mark>, String> {
-        if sleepers >= Self::MOST_SLEEPERS {
-            return Err(format!("it had crashed {sleepers} times in this file"));
-        }
-        let mark = Arc::new(Mark::default());
-        mark.job.store(Self::IDLE, SeqCst);
-        let (own, sender) = (mark.clone(), sender.clone());
-        let work = move || signals::guarded(own.clone(), || self.work(&own, &sender));
-        let spawned = builder().spawn_scoped(scope, work);
-        spawned.map(|_| mark).map_err(|error| error.to_string())
-    }
-
-    fn work(&self, mark: &Mark, sender: &Sender<Done<T>>) {
-        let mut worker = None;
-        while let Some(job) = self.take() {
-            mark.job.store(job, SeqCst);
-            // A worker that panics is dropped, since it may be in any state.
-            let result = catch_unwind(AssertUnwindSafe(|| {
-                let ready = worker.take().map_or_else(self.start_worker, Ok);
-                let mut ready = ready.map_err(Crash::NotStarted)?;
-                let value = ready(job);
-                worker = Some(ready);
-                Ok(value)
-            }));
-            mark.job.store(Self::IDLE, SeqCst);
-            drop(sender.send((job, result.unwrap_or_else(|payload| Err(panic_of(payload))))));
-        }
-    }
-}
-
 #[cfg(not(unix))]
 mod signals {
     pub fn guarded<T>(_: std::sync::Arc<super::Mark>, work: impl FnOnce() -> T) -> T {
@@ -204,26 +102,6 @@ mod signals;
 #[cfg(all(test, unix))]
 mod tests {
     use super::*;
-
-    #[test]
-    fn a_crash_costs_its_own_job_alone() {
-        let results = alone(|answer| {
-            let start = || -> Result<Worker<'_, usize>, String> {
-                Ok(Box::new(|job| match job {
-                    1 => std::process::abort(),
-                    2 => panic!("no luck"),
-                    _ => 10 * job,
-                }))
-            };
-            let pool = Pool::new(4, &start);
-            thread::scope(|scope| answer(pool.run(scope, 1)));
-        });
-        let (aborted, panicked) = (Crash::Signal(libc::SIGABRT), Crash::Panic("no luck".into()));
-        assert_eq!(
-            results,
-            Ok(vec![Ok(0), Err(aborted), Err(panicked), Ok(30)])
-        );
-    }
 
     #[test]
     fn work_that_aborts_gives_an_error() {

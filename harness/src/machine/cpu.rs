@@ -3,8 +3,7 @@
 use std::{ffi::c_void, mem::offset_of, sync::LazyLock};
 
 use unicorn_engine::{
-    uc_emu_stop, uc_engine, uc_error, uc_mem_write, uc_reg_read, uc_reg_read_batch, uc_reg_write,
-    uc_reg_write_batch,
+    uc_emu_stop, uc_engine, uc_reg_read, uc_reg_read_batch, uc_reg_write, uc_reg_write_batch,
 };
 use winunwind_model::{Arch, Register, RegisterSet, Registers};
 
@@ -127,19 +126,6 @@ impl Cpu {
         if let Some(id) = id(self.arch, register) {
             self.write_id(id, value);
         }
-    }
-
-    pub(super) fn write_physical(&mut self, address: u64, bytes: &[u8]) -> Result<(), uc_error> {
-        // SAFETY: the engine is live, and reads no more than `bytes`.
-        unsafe {
-            uc_mem_write(
-                self.handle,
-                address,
-                bytes.as_ptr().cast(),
-                bytes.len() as _,
-            )
-        }
-        .into()
     }
 
     /// From a hook: goes on at `address`, and does not run the present instruction.

@@ -10,7 +10,6 @@ mod arm;
 mod arm64;
 mod cpu;
 mod paging;
-mod slots;
 mod x64;
 
 use std::{ptr::NonNull, sync::Arc};
@@ -20,8 +19,8 @@ use unicorn_engine::{
 };
 use winunwind_model::Arch;
 
+pub(crate) use self::cpu::Cpu;
 use self::paging::{POOL, Paging, WINDOWS};
-pub(crate) use self::{cpu::Cpu, slots::Slots};
 use crate::process::Process;
 
 /// Unicorn flushes its translations by itself when they fill this much.
@@ -102,16 +101,6 @@ impl Machine {
             cpu,
             loads: 0,
         })
-    }
-
-    /// A machine that stays with `process`, and the slots in which it can run instructions.
-    pub(crate) fn with_slots(process: Arc<Process>) -> Result<(Self, Slots), MachineError> {
-        let (mut machine, slots) = (Self::new(process.arch)?, Slots::new(&process));
-        machine.load(process)?;
-        let (engine, memory) = (&mut machine.engine, slots::MEMORY);
-        engine.mem_map(memory.start, memory.end - memory.start, Prot::ALL)?;
-        engine.get_data_mut().paging.slots = Some(slots.addresses());
-        Ok((machine, slots))
     }
 
     /// Replaces the images.

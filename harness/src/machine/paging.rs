@@ -1,15 +1,10 @@
 //! The emulator's address translation.
 
-use std::{
-    ops::{Range, RangeInclusive},
-    ptr::NonNull,
-    sync::Arc,
-};
+use std::{ops::Range, ptr::NonNull, sync::Arc};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 use unicorn_engine::{MemType, Prot, TlbEntry};
 
-use super::slots;
 use crate::process::{PAGE_SIZE, Process};
 
 /// Physical memory for copies of image pages.
@@ -33,8 +28,6 @@ pub(super) struct Paging {
     /// The pool page of each virtual page of the present images.
     copies: FxHashMap<u64, u64>,
     windows: Vec<u64>,
-    /// The only addresses outside the images that code can run at.
-    pub(super) slots: Option<RangeInclusive<u64>>,
     /// The addresses that have entered the TLB since it was flushed.
     in_tlb: FxHashSet<u64>,
 }
@@ -48,7 +41,6 @@ impl Paging {
             used_pages: 0,
             copies: FxHashMap::default(),
             windows: Vec::new(),
-            slots: None,
             in_tlb: FxHashSet::default(),
         }
     }
@@ -97,7 +89,7 @@ impl Paging {
         let (page, within) = (address & !(PAGE_SIZE - 1), address % PAGE_SIZE);
         let in_image = self.process.as_ref()?.image_at(page).is_some();
         let (physical, perms) = match (access, in_image) {
-            (MemType::FETCH, false) => (self.slot_page(page)?, Prot::EXEC),
+            (MemType::FETCH, false) => return None,
             (MemType::WRITE, true) => (self.open_window(page)?, Prot::WRITE),
             (_, true) => (self.copy_of(page)?, Prot::READ | Prot::EXEC),
             (_, false) => (self.open_window(page)?, Prot::READ | Prot::WRITE),
@@ -112,11 +104,6 @@ impl Paging {
     pub(super) fn address_in_window(&self, offset: u64) -> u64 {
         let page = self.windows.get((offset / PAGE_SIZE) as usize);
         page.map_or(0, |page| page + offset % PAGE_SIZE)
-    }
-
-    fn slot_page(&self, page: u64) -> Option<u64> {
-        let slots = self.slots.as_ref().filter(|slots| slots.contains(&page))?;
-        Some(slots::MEMORY.start + (page - slots.start()))
     }
 
     fn open_window(&mut self, page: u64) -> Option<u64> {

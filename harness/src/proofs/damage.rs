@@ -18,8 +18,8 @@ use crate::{
     machine::Machines,
     random::{Random, mix},
     run::{self, Run},
-    unwinders::builtin::{self, Native, with_native},
 };
+use winunwind_judge::unwinders::builtin::{self, Native, with_native};
 
 /// How often each bit of each kind of code or header is flipped, in different functions.
 const FLIPS_OF_A_BIT: u32 = 8;

@@ -10,8 +10,8 @@ use crate::{
     ActiveHandler, Memory,
     machine::Machines,
     run::{self, Run, Site},
-    unwinders::builtin::{self, Native},
 };
+use winunwind_judge::unwinders::builtin::{self, Native};
 
 /// A frame whose handler is active, as the emulator and the labels know it.
 struct Handled {

@@ -3,10 +3,8 @@
 use std::collections::BTreeMap;
 
 use proptest::{strategy::Strategy, test_runner::TestRunner};
-use winunwind_checker::{
-    binary::modules_of,
-    lint::{Rule, Rule::*, check_table},
-};
+use winunwind_checker::binary::modules_of;
+use winunwind_checker::lint::{Rule, Rule::*, check_table};
 use winunwind_generators::Assembler;
 
 #[test]

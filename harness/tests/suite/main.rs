@@ -5,11 +5,11 @@ mod cases;
 mod check;
 mod command_line;
 mod explain;
-mod explore;
 mod failure_path;
 mod oracle;
 mod output;
 mod pasted;
+mod proof;
 mod release;
 mod support;
 #[path = "../support/check.rs"]

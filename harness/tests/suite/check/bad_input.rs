@@ -132,9 +132,8 @@ fn endless_code_ends() {
     assert_eq!((checked.status, checked.report.totals.boundaries), (0, 4));
 }
 
-#[cfg(unix)]
 #[test]
-fn an_instruction_that_aborts_unicorn_costs_its_function_alone() {
+fn an_instruction_that_aborts_unicorn_is_no_matter_without_paths() {
     // An unassigned half-precision vector operation, and `ret`; then `mov x19, #0` and `ret`.
     let case = "arch = 'arm64'
         [[function]]
@@ -144,12 +143,7 @@ fn an_instruction_that_aborts_unicorn_costs_its_function_alone() {
         name = 'after'
         hex = '13 00 80 d2  c0 03 5f d6'";
     let checked = Folder::with(&[("a.toml", case.as_bytes())]).check(&["a.toml", "--jobs", "1"]);
-    assert_eq!(checked.status, 2);
-    assert!(
-        checked
-            .stderr
-            .contains("aborts was not checked: the emulator aborted")
-    );
+    assert_eq!(checked.status, 1);
     assert_eq!(checked.report.findings[0].function, "after");
 }
 

@@ -1,0 +1,487 @@
+//! The full judgement of one function: the worst that shows at each instruction, and its findings.
+
+use std::collections::BTreeMap;
+
+use winunwind_analysis::{
+    Analyser, Assumption, Boundary, Frames, Function, Obstacle, Point, range_at,
+};
+use winunwind_judge::{
+    Candidate, Winunwind,
+    judge::{self, Fault, Judge},
+    trace::Trace,
+    unwinders::Walker,
+};
+use winunwind_model::{Arch, Kind, Region, Register, RegisterSet};
+
+use super::{
+    Found, Proof, Scope, Verdict, causes, external, hazards,
+    tracer::{Instance, Tracer},
+};
+
+/// A helper that moves SP is judged through the first of this many callers whose own table is right.
+const MOST_CALLERS_TRIED: usize = 16;
+
+/// Why an instruction that was reached was not judged, or a function is not proved.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Unchecked {
+    NotAtCall,
+    Unsupported,
+    /// Another unwinder was to be judged, and cannot be.
+    TableIsWrong,
+    NoPathShowsIt,
+    NoCaller,
+    Orphan,
+    Obstacle(Obstacle),
+}
+
+impl Unchecked {
+    /// The reason as reports give it.
+    pub const fn describe(self) -> &'static str {
+        match self {
+            Self::NotAtCall => "not at a call",
+            Self::Unsupported => "the unwinder does not support it",
+            Self::TableIsWrong => "the table is wrong there",
+            Self::NoPathShowsIt => {
+                "the state does not match the table, but no single path shows that"
+            }
+            Self::NoCaller => "it moves its caller's SP, and no caller with a right table is known",
+            Self::Orphan => "no function leads to the entry",
+            Self::Obstacle(obstacle) => obstacle.describe(),
+        }
+    }
+}
+
+/// What was found in one function. The counts are of the instructions that it owns, so those of a
+/// module's functions add up to the module's.
+#[derive(Debug, Default)]
+pub struct Examination {
+    pub boundaries: u64,
+    pub wrong: u64,
+    pub judged_bytes: u64,
+    /// The instructions that were not judged, with their lengths, in order.
+    pub unchecked: Vec<(u32, u8, Unchecked)>,
+    /// Each reason why it is not proved, with the first instruction that it concerns.
+    pub not_proved: Vec<(u32, Unchecked)>,
+    /// Those that the judgement adds to the analysis's.
+    pub assumptions: Vec<(u32, Assumption)>,
+    pub findings: Vec<Found>,
+    is_wrong: bool,
+}
+
+impl Examination {
+    pub fn verdict(&self) -> Verdict {
+        match (self.is_wrong, self.not_proved.is_empty()) {
+            (true, _) => Verdict::Wrong,
+            (false, true) => Verdict::Proved,
+            (false, false) => Verdict::NotProved,
+        }
+    }
+}
+
+/// The worst that was seen at an instruction. The later a variant, the worse.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Judgement {
+    NotAtCall,
+    Right,
+    Unchecked(Unchecked),
+    Wrong,
+}
+
+/// A state in which the unwinder does not give the truth.
+#[derive(Clone, Debug)]
+pub(super) struct Mismatch {
+    pub point: Point,
+    /// The instruction.
+    pub site: u32,
+    /// What the unwinder was given, which is the return address while a callee runs.
+    pub pc: u32,
+    pub is_in_callee: bool,
+    /// The boundary that is visited before it is a mismatch too, and runs on into it.
+    pub follows_mismatch: bool,
+    pub fault: Fault,
+    /// Where the unwinder takes it to be.
+    pub region: Option<Region>,
+    /// Those of the wrong registers that were changed, and neither saved nor restored.
+    pub unsaved: RegisterSet,
+    /// The switch of stacks that explains it.
+    pub switch: Option<u32>,
+}
+
+/// One function while it is being judged.
+pub(super) struct Trial<'t, 'k, 'a> {
+    pub proof: &'t Proof<'a>,
+    pub function: &'t Function,
+    pub frames: &'t mut Frames<'k, 'a>,
+    pub bench: Bench<'t, 'a>,
+    /// For each instruction: its length, its first state, and the worst of its states.
+    pub instructions: BTreeMap<u32, (u8, Point, Judgement)>,
+}
+
+/// What it takes to put one state to the judge.
+pub(super) struct Bench<'t, 'a> {
+    pub tracer: &'t mut Tracer<'a>,
+    /// The tracer as it stands before the function's first instruction.
+    start: Tracer<'a>,
+    pub arch: Arch,
+    pub scope: Scope,
+}
+
+impl Bench<'_, '_> {
+    pub fn restart(&mut self) {
+        self.tracer.clone_from(&self.start);
+    }
+
+    /// The worst verdict on the instances of `boundary`, and the instance that has it. That one is
+    /// the trace's last boundary then.
+    pub fn judge(
+        &mut self,
+        boundary: &Boundary<'_>,
+        walker: &mut dyn Walker,
+    ) -> (judge::Verdict, Instance) {
+        let mut last = (judge::Verdict::Right, Instance::default());
+        for instance in Instance::all_of(self.arch, boundary) {
+            let index = self.tracer.replace(boundary, instance);
+            last = (
+                Judge::new(&self.tracer.trace, walker, self.scope.registers).verdict(index),
+                instance,
+            );
+            if last.0 != judge::Verdict::Right {
+                break;
+            }
+        }
+        last
+    }
+
+    /// What is behind `fault`, which shows at the trace's last boundary.
+    pub fn mismatch(&self, function: &Function, boundary: &Boundary<'_>, fault: Fault) -> Mismatch {
+        let trace = &self.tracer.trace;
+        let index = trace.boundaries.len() - 1;
+        let steps = Judge::new(trace, &mut Winunwind, self.scope.registers)
+            .examine(index)
+            .steps;
+        let (step, live) = (steps.first(), &trace.boundaries[index].registers);
+        let lost = (fault.registers & boundary.changed()) - boundary.saved();
+        let reloaded = step.map_or(lost, |(claim, _)| claim.differences(live, lost));
+        let has_own_sp =
+            step.is_some_and(|(claim, _)| self.tracer.valuation().is_on_own_stack(claim.sp));
+        Mismatch {
+            point: boundary.point,
+            site: boundary.rva,
+            pc: boundary.pc(),
+            is_in_callee: boundary.is_in_callee(),
+            follows_mismatch: false,
+            region: step.and_then(|(_, facts)| facts.region),
+            unsaved: lost - reloaded,
+            switch: self.switch_behind(function, boundary, &fault, has_own_sp),
+            fault,
+        }
+    }
+
+    /// A switch explains what unwinding derives from an SP on the other stack, and the registers
+    /// that have come from the other context. It explains nothing that a frame register leads to.
+    fn switch_behind(
+        &self,
+        function: &Function,
+        boundary: &Boundary<'_>,
+        fault: &Fault,
+        has_own_sp: bool,
+    ) -> Option<u32> {
+        let switches = &function.stack_switches;
+        if boundary.is_on_other_stack() && !has_own_sp {
+            let latest = switches
+                .iter()
+                .rev()
+                .find(|switch| switch.site < boundary.rva);
+            return latest.or(switches.first()).map(|switch| switch.site);
+        }
+        let explains = |&(rva, loaded): &(u32, RegisterSet)| {
+            let has_lr = self
+                .arch
+                .link_register()
+                .is_some_and(|lr| loaded.contains(lr));
+            let explained = if has_lr {
+                loaded | Register::Pc
+            } else {
+                loaded
+            };
+            rva == boundary.rva
+                && (!has_own_sp
+                    && !loaded.is_empty()
+                    && boundary.sp_offset().is_some()
+                    && fault.registers.contains(Register::Sp)
+                    || fault.kind == Kind::WrongRegisters
+                        && (fault.registers - explained).is_empty())
+        };
+        let switch = switches
+            .iter()
+            .find(|switch| switch.context_loads.iter().any(explains));
+        switch.map(|switch| switch.site)
+    }
+}
+
+/// Judges the functions of one module. Each thread needs its own.
+pub struct Examiner<'p, 'a> {
+    proof: &'p Proof<'a>,
+    analyser: Analyser<'p, 'a>,
+    tracer: Tracer<'a>,
+}
+
+impl<'p, 'a> Examiner<'p, 'a> {
+    pub(super) fn new(proof: &'p Proof<'a>) -> Self {
+        Self {
+            proof,
+            analyser: proof.program.analyser(),
+            tracer: Tracer::new(proof.module),
+        }
+    }
+
+    /// The states of one of the module's functions.
+    pub fn frames(&mut self, function: &Function) -> &mut Frames<'p, 'a> {
+        self.analyser.frames(function)
+    }
+
+    /// Judges the table of the function at this index of the program's.
+    pub fn examine(&mut self, index: usize) -> Examination {
+        let function = &self.proof.program.functions()[index];
+        let is_plain = function.borrowed.is_empty()
+            && function.hazards.is_empty()
+            && function.obstacles.is_empty();
+        match self
+            .proof
+            .screened
+            .get(index)
+            .copied()
+            .flatten()
+            .filter(|_| is_plain)
+        {
+            Some(count) => Examination {
+                boundaries: count.into(),
+                judged_bytes: function.code.iter().map(|range| range.len() as u64).sum(),
+                ..Examination::default()
+            },
+            None => self.try_function(function, |trial, examination| {
+                let mismatches = trial.judge_table();
+                examination.findings = causes::find(trial, &mismatches);
+                examination.is_wrong = !examination.findings.is_empty();
+                let switches = examination
+                    .findings
+                    .iter()
+                    .filter(|found| found.kind == Kind::StackSwitch);
+                examination
+                    .assumptions
+                    .extend(switches.map(|found| (found.rva, Assumption::StackSwitch)));
+                let warnings = hazards::find(trial, examination.is_wrong);
+                examination.findings.extend(warnings);
+            }),
+        }
+    }
+
+    /// Judges another unwinder, wherever the table is right.
+    pub fn examine_unwinder(
+        &mut self,
+        index: usize,
+        candidate: &Candidate,
+        walker: &mut dyn Walker,
+    ) -> Examination {
+        self.try_function(
+            &self.proof.program.functions()[index],
+            |trial, examination| {
+                examination.findings = external::find(trial, candidate.name(), walker);
+                examination.is_wrong = !examination.findings.is_empty();
+            },
+        )
+    }
+
+    /// Every state of `function` in address order, as one trace for each vector length. A state
+    /// with several instances is there as the worst.
+    pub fn traces(&mut self, function: &Function) -> Vec<Trace> {
+        let mut traces = Vec::new();
+        self.try_function(function, |trial, _| {
+            let lengths = if function.is_scalable {
+                &[16, 48][..]
+            } else {
+                &[16]
+            };
+            for &length in lengths {
+                let bench = &mut trial.bench;
+                bench.restart();
+                trial.frames.visit(|boundary| {
+                    if boundary.vector_length() == length {
+                        bench.tracer.push(boundary, Instance::default());
+                        bench.judge(boundary, &mut Winunwind);
+                    }
+                });
+                traces.push(bench.tracer.trace.clone());
+            }
+        });
+        traces
+    }
+
+    fn try_function(
+        &mut self,
+        function: &Function,
+        judge: impl FnOnce(&mut Trial<'_, 'p, 'a>, &mut Examination),
+    ) -> Examination {
+        let proof = self.proof;
+        let excuse = match self.begin(function) {
+            _ if proof.is_orphan(function) => Some(Unchecked::Orphan),
+            true => None,
+            false => Some(Unchecked::NoCaller),
+        };
+        let mut trial = Trial {
+            proof,
+            function,
+            frames: self.analyser.frames(function),
+            bench: Bench {
+                start: self.tracer.clone(),
+                tracer: &mut self.tracer,
+                arch: proof.module.arch,
+                scope: proof.scope,
+            },
+            instructions: BTreeMap::new(),
+        };
+        let mut examination = Examination::default();
+        match excuse {
+            Some(why) => trial
+                .frames
+                .visit(|it| note(&mut trial.instructions, it, Judgement::Unchecked(why))),
+            None => judge(&mut trial, &mut examination),
+        }
+        examination
+            .findings
+            .sort_by_key(|found| (found.rva, found.kind));
+        trial.count(&mut examination);
+        examination
+    }
+
+    /// Readies the tracer for `function`, and says whether that can be judged.
+    fn begin(&mut self, function: &Function) -> bool {
+        self.tracer.begin(function.contract);
+        if function.contract.moves_sp == 0 {
+            return true;
+        }
+        let (proof, tracer) = (self.proof, &mut self.tracer);
+        let calls = proof
+            .program
+            .functions()
+            .iter()
+            .flat_map(|caller| caller.calls.iter().map(move |call| (caller, call)));
+        let calls = calls.filter(|(caller, call)| {
+            call.target == Some(function.start) && caller.contract.moves_sp == 0
+        });
+        calls.take(MOST_CALLERS_TRIED).any(|(caller, call)| {
+            tracer.begin(caller.contract);
+            let mut is_right = false;
+            self.analyser.frames(caller).visit(|boundary| {
+                if boundary.rva == call.site && tracer.trace.boundaries.is_empty() {
+                    let index = tracer.push(boundary, Instance::default());
+                    is_right = Judge::new(&tracer.trace, &mut Winunwind, proof.scope.registers)
+                        .verdict(index)
+                        == judge::Verdict::Right;
+                }
+            });
+            tracer.call(function.contract, call.return_address);
+            is_right
+        })
+    }
+}
+
+pub(super) fn note(
+    instructions: &mut BTreeMap<u32, (u8, Point, Judgement)>,
+    boundary: &Boundary<'_>,
+    judgement: Judgement,
+) {
+    let known = instructions.entry(boundary.rva).or_insert((
+        boundary.instruction.length,
+        boundary.point,
+        judgement,
+    ));
+    known.2 = known.2.max(judgement);
+}
+
+impl Trial<'_, '_, '_> {
+    /// Notes what is right, and gives the mismatches in the order of their states. What those are
+    /// is noted once their causes are known.
+    fn judge_table(&mut self) -> Vec<Mismatch> {
+        let (bench, mut mismatches) = (&mut self.bench, Vec::<Mismatch>::new());
+        let mut runs_on_at = None;
+        self.frames.visit(|boundary| {
+            if bench.scope.at_calls_only && !boundary.is_in_callee() {
+                return note(&mut self.instructions, boundary, Judgement::NotAtCall);
+            }
+            let mut judgement = Judgement::Right;
+            let follows_mismatch = runs_on_at
+                .take()
+                .is_some_and(|rvas: [u32; 2]| rvas.contains(&boundary.rva));
+            match bench.judge(boundary, &mut Winunwind).0 {
+                judge::Verdict::Right => {}
+                judge::Verdict::Unsupported(_) => {
+                    judgement = Judgement::Unchecked(Unchecked::Unsupported)
+                }
+                judge::Verdict::Wrong(_) if boundary.is_sp_uncertain() => {
+                    judgement = Judgement::Unchecked(Unchecked::NoPathShowsIt)
+                }
+                judge::Verdict::Wrong(fault) => {
+                    let mismatch = bench.mismatch(self.function, boundary, fault);
+                    let is_same_run = mismatches
+                        .last()
+                        .is_some_and(|last| last.point.is_in_run_of(mismatch.point));
+                    mismatches.push(Mismatch {
+                        follows_mismatch: follows_mismatch && is_same_run,
+                        ..mismatch
+                    });
+                    runs_on_at = Some([
+                        boundary.rva,
+                        boundary.rva + u32::from(boundary.instruction.length),
+                    ]);
+                }
+            }
+            note(&mut self.instructions, boundary, judgement);
+        });
+        mismatches
+    }
+
+    /// Makes `judgement` that of the instruction that `mismatch` counts against, unless that has a
+    /// worse one. A return address counts against the instruction there, if there is one.
+    pub fn settle(&mut self, mismatch: &Mismatch, judgement: Judgement) {
+        let is_own =
+            self.instructions.contains_key(&mismatch.pc) && !self.bench.scope.at_calls_only;
+        if let Some(known) =
+            self.instructions
+                .get_mut(if is_own { &mismatch.pc } else { &mismatch.site })
+        {
+            known.2 = known.2.max(judgement);
+        }
+    }
+
+    fn count(&self, examination: &mut Examination) {
+        let obstacles = self
+            .function
+            .obstacles
+            .iter()
+            .map(|&(rva, it)| (rva, Unchecked::Obstacle(it)));
+        examination.not_proved.extend(obstacles);
+        for (&rva, &(length, _, judgement)) in &self.instructions {
+            let why = match judgement {
+                Judgement::NotAtCall => Some(Unchecked::NotAtCall),
+                Judgement::Unchecked(why) => Some(why),
+                Judgement::Right | Judgement::Wrong => None,
+            };
+            examination.not_proved.extend(
+                why.filter(|&why| why != Unchecked::NotAtCall)
+                    .map(|why| (rva, why)),
+            );
+            match why {
+                _ if range_at(&self.function.borrowed, rva).is_some() => {}
+                Some(why) => examination.unchecked.push((rva, length, why)),
+                None => {
+                    examination.boundaries += 1;
+                    examination.judged_bytes += u64::from(length);
+                    examination.wrong += u64::from(judgement == Judgement::Wrong);
+                }
+            }
+        }
+        examination.not_proved.sort_by_key(|&(rva, why)| (why, rva));
+        examination.not_proved.dedup_by_key(|&mut (_, why)| why);
+    }
+}

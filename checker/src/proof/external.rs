@@ -1,0 +1,149 @@
+//! Judges another unwinder on a function's states. It is asked only where the table is right.
+
+use winunwind_analysis::{Point, sorted};
+use winunwind_judge::{
+    Winunwind, explain,
+    judge::{Fault, Judge, Verdict},
+    trace::Trace,
+    unwinders::Walker,
+};
+
+use super::{
+    Found, Unchecked,
+    examine::{Judgement, Trial, note},
+    tracer::Instance,
+};
+
+/// This many boundaries are asked about at once, since the unwinder may be another process.
+const BATCH_SIZE: usize = 1024;
+
+/// One boundary of a batch.
+#[derive(Clone, Copy)]
+struct Question {
+    point: Point,
+    site: u32,
+    pc: u32,
+    is_in_callee: bool,
+    instance: Instance,
+}
+
+/// One finding for each kind of fault that `walker`, which goes by `name`, shows.
+pub(super) fn find(
+    trial: &mut Trial<'_, '_, '_>,
+    name: &str,
+    walker: &mut dyn Walker,
+) -> Vec<Found> {
+    let mut faults: Vec<(Question, Fault)> = Vec::new();
+    for (question, verdict) in ask(trial, walker) {
+        let judgement = match verdict {
+            Verdict::Right => Judgement::Right,
+            Verdict::Unsupported(_) => Judgement::Unchecked(Unchecked::Unsupported),
+            Verdict::Wrong(fault) => {
+                faults.push((question, fault));
+                Judgement::Wrong
+            }
+        };
+        if let Some(known) = trial.instructions.get_mut(&question.site) {
+            known.2 = known.2.max(judgement);
+        }
+    }
+    faults.retain(|(question, _)| trial.function.owns(question.site));
+    faults.sort_by_key(|(question, fault)| (fault.kind, question.pc));
+    let kinds = faults.chunk_by(|one, other| one.1.kind == other.1.kind);
+    kinds
+        .filter_map(|faults| found(trial, faults, name, walker))
+        .collect()
+}
+
+fn ask(trial: &mut Trial<'_, '_, '_>, walker: &mut dyn Walker) -> Vec<(Question, Verdict)> {
+    let (bench, registers) = (&mut trial.bench, trial.proof.scope.registers);
+    let (mut batch, mut answers) = (Vec::<Question>::new(), Vec::new());
+    let mut flush = |trace: &Trace, batch: &mut Vec<Question>| {
+        if !batch.is_empty() {
+            let mut judge = Judge::new(trace, walker, registers);
+            answers.extend(
+                batch
+                    .drain(..)
+                    .enumerate()
+                    .map(|(index, it)| (it, judge.verdict(index))),
+            );
+        }
+    };
+    trial.frames.visit(|boundary| {
+        if bench.scope.at_calls_only && !boundary.is_in_callee() {
+            return note(&mut trial.instructions, boundary, Judgement::NotAtCall);
+        }
+        if batch.len() >= BATCH_SIZE
+            || bench.tracer.trace.process.vector_length != boundary.vector_length()
+        {
+            flush(&bench.tracer.trace, &mut batch);
+            bench.restart();
+        }
+        bench.tracer.push(boundary, Instance::default());
+        let verdict = bench.judge(boundary, &mut Winunwind).0;
+        bench.tracer.trace.boundaries.pop();
+        let judgement = match verdict {
+            Verdict::Right => Judgement::NotAtCall,
+            Verdict::Unsupported(_) => Judgement::Unchecked(Unchecked::Unsupported),
+            Verdict::Wrong(_) => Judgement::Unchecked(Unchecked::TableIsWrong),
+        };
+        note(&mut trial.instructions, boundary, judgement);
+        for instance in Instance::all_of(bench.arch, boundary).filter(|_| verdict == Verdict::Right)
+        {
+            bench.tracer.push(boundary, instance);
+            batch.push(Question {
+                point: boundary.point,
+                site: boundary.rva,
+                pc: boundary.pc(),
+                is_in_callee: boundary.is_in_callee(),
+                instance,
+            });
+        }
+    });
+    flush(&bench.tracer.trace, &mut batch);
+    answers
+}
+
+/// `faults` are of one kind, in address order.
+fn found(
+    trial: &mut Trial<'_, '_, '_>,
+    faults: &[(Question, Fault)],
+    name: &str,
+    walker: &mut dyn Walker,
+) -> Option<Found> {
+    let (first, fault) = faults.first()?;
+    let (bench, registers) = (&mut trial.bench, trial.proof.scope.registers);
+    bench.restart();
+    let path = trial.frames.find_path(first.point, |boundary| {
+        let index = bench.tracer.replace(boundary, first.instance);
+        Judge::new(&bench.tracer.trace, walker, registers).verdict(index) != Verdict::Right
+    });
+    let path = path.or_else(|| trial.frames.shortest_path(first.point))?;
+    let evidence = trial.evidence(&path, first.instance);
+    let shown = if fault.registers.is_empty() {
+        registers
+    } else {
+        fault.registers
+    };
+    let message = explain::cause(
+        &evidence.trace,
+        &mut Judge::new(&evidence.trace, walker, shown),
+        evidence.at,
+        name,
+    );
+    Some(Found {
+        kind: fault.kind,
+        rva: first.pc,
+        registers: fault.registers,
+        cause: "",
+        spoiled: sorted(faults.iter().map(|(question, _)| question.pc)),
+        at_call: faults.iter().any(|(question, _)| question.is_in_callee),
+        message: if message.is_empty() {
+            fault.detail.clone()
+        } else {
+            message
+        },
+        home_area: None,
+        evidence,
+    })
+}
