@@ -1,6 +1,6 @@
 //! Checks that Windows unwind data matches its code, with no emulator and no GPL code.
 //!
-//! [`binary`] loads files, [`lint`] holds their tables against the format's rules, and [`check`]
+//! [`inputs`] finds files, [`binary`] loads them, [`lint`] holds their tables against the format's rules, and [`check`]
 //! holds the tables against the code. [`output`] writes the report, and [`cli`] has the commands.
 //!
 //! Only [`Jit`] and the names beside it at this level are a stable interface. The modules are public
@@ -9,12 +9,14 @@
 pub mod binary;
 pub mod check;
 pub mod cli;
+pub mod inputs;
 pub mod interrupt;
 pub mod lint;
 mod merge;
 pub mod output;
 pub mod progress;
 pub mod proof;
+pub mod settings_file;
 pub mod settle;
 pub mod source_lines;
 pub mod table;

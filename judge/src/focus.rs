@@ -28,6 +28,12 @@ impl Focus {
         if sets.iter().all(|set| set.is_empty()) {
             return Err("the list of registers is empty".to_owned());
         }
+        let has_kept = |(arch, set): (Arch, RegisterSet)| !(set & kept(arch)).is_empty();
+        if !Arch::ALL.into_iter().zip(sets).any(has_kept) {
+            return Err(format!(
+                "no function must keep {list}, so nothing would be compared"
+            ));
+        }
         self.registers = Some((list.to_owned(), sets));
         Ok(())
     }
@@ -35,6 +41,16 @@ impl Focus {
     /// Notes that the unwinders are asked only about return addresses, which only calls have.
     pub fn keep_return_addresses(&mut self) {
         (self.at_calls_only, self.return_addresses_only) = (true, true);
+    }
+
+    /// Whether it leaves nothing out.
+    pub fn is_whole(&self) -> bool {
+        *self == Self::default()
+    }
+
+    /// Whether any register that counts on `arch` is one that a function must give back.
+    pub fn compares_any(&self, arch: Arch) -> bool {
+        !(self.registers(arch) & kept(arch)).is_empty()
     }
 
     pub fn registers(&self, arch: Arch) -> RegisterSet {
@@ -75,4 +91,8 @@ impl Focus {
         };
         list.chain(calls).map(str::to_owned).collect()
     }
+}
+
+fn kept(arch: Arch) -> RegisterSet {
+    RegisterSet::PC_AND_SP | arch.non_volatile() | arch.extended_non_volatile()
 }

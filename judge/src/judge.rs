@@ -112,6 +112,16 @@ impl<'a> Judge<'a> {
     ) -> Verdict {
         let (trace, judged) = (self.trace, self.registers);
         let boundary = &trace.boundaries[index];
+        let is_left_out = |step: &Expected| (step.compared & judged).is_empty();
+        if self.prepared.is_ok()
+            && judged != RegisterSet::ALL
+            && trace.steps(boundary).all(is_left_out)
+        {
+            let arch = trace.process.arch;
+            return Verdict::Unsupported(format!(
+                "those registers on {arch}, which need not be kept"
+            ));
+        }
         let mut steps = trace.steps(boundary).peekable();
         let (mut depth, mut fault) = (0, None);
         let mut visit = |registers: &Registers, facts: &Facts| {

@@ -1,7 +1,7 @@
 //! Text files as people save them: with a byte-order mark, in UTF-16, with CRLF line ends, with
 //! keys in any case.
 
-use serde::de::DeserializeOwned;
+use serde::{Serialize, de::DeserializeOwned};
 use toml::{
     Spanned,
     de::{DeTable, DeValue, Deserializer},
@@ -58,6 +58,27 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, TextError> {
     let text = char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>();
     let text = text.ok().filter(|_| rest.is_empty());
     text.ok_or_else(|| TextError::new("this starts as UTF-16, but is damaged or is no text"))
+}
+
+/// A string, or a list of strings, in TOML. Characters that would steer a terminal, or reorder the
+/// text round them in a review, are spelt out.
+#[doc(hidden)]
+pub fn quoted(value: &(impl Serialize + ?Sized)) -> String {
+    let spell = |c: char| match c {
+        '\u{7F}'..='\u{9F}'
+        | '\u{61C}'
+        | '\u{200E}'
+        | '\u{200F}'
+        | '\u{2028}'..='\u{202E}'
+        | '\u{2066}'..='\u{2069}' => format!("\\u{:04X}", u32::from(c)),
+        _ => c.to_string(),
+    };
+    // Every escape of JSON is one in TOML too.
+    let json = serde_json::to_string(value).unwrap_or_default();
+    match json.bytes().all(|byte| byte < 0x7F) {
+        true => json,
+        false => json.chars().map(spell).collect(),
+    }
 }
 
 pub(crate) fn line_at(bytes: &[u8], offset: usize) -> usize {

@@ -1,72 +1,42 @@
-//! Finds the files under the paths that the user named, and reads them.
+//! Reads files, and no more of one than it takes to see that it is of another kind.
 
-use std::{
-    fs::File,
-    io::Read,
-    path::{Path, PathBuf},
-};
-
-use rustc_hash::FxHashSet;
-use walkdir::WalkDir;
+use std::{fs::File, io::Read, path::Path};
 
 use super::{Loaded, Reason, identify, limits, load_bytes};
 
 /// Enough of a file to tell what it is.
 const HEAD_BYTES: u64 = 64 << 10;
 
-/// A file to load.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Input {
-    pub path: PathBuf,
-    /// The user named it, so it is an error if it is of another kind.
-    pub named: bool,
-}
-
-/// The files that `paths` name or hold, each once, in a fixed order. A folder that cannot be
-/// listed is among them, so that loading it reports why.
-pub fn find_inputs(paths: &[PathBuf]) -> Vec<Input> {
-    let mut inputs = Vec::new();
-    for path in paths {
-        if !path.is_dir() {
-            let path = path.clone();
-            inputs.push(Input { path, named: true });
-            continue;
-        }
-        for entry in WalkDir::new(path).sort_by_file_name() {
-            let path = match entry {
-                // Links to files count; links to folders could lead in circles.
-                Ok(entry) if entry.path().is_file() => entry.into_path(),
-                Ok(_) => continue,
-                Err(error) => error.path().unwrap_or(path).to_owned(),
-            };
-            inputs.push(Input { path, named: false });
-        }
-    }
-    let mut seen = FxHashSet::default();
-    inputs.retain(|input| seen.insert(input.path.canonicalize().unwrap_or(input.path.clone())));
-    inputs
-}
-
 /// Loads the image, object or library at `path`.
 pub fn load_file(path: &Path) -> Vec<Loaded> {
-    match refuse_stranger(path).and_then(|()| read(path)) {
+    let head = open(path).and_then(|mut file| read_head(&mut file));
+    match head
+        .and_then(|head| screen(path, &head))
+        .and_then(|()| read(path))
+    {
         Ok(data) => load_bytes(path, &data),
         Err(reason) => vec![Err(reason.of(&path.display().to_string()))],
     }
 }
 
-/// Spares reading the whole of a file of another kind, however large.
-fn refuse_stranger(path: &Path) -> Result<(), Reason> {
+/// The first bytes of `file`, which tell what it is.
+pub fn read_head(file: &mut dyn Read) -> Result<Vec<u8>, Reason> {
     let mut head = Vec::new();
-    open(path)?.take(HEAD_BYTES).read_to_end(&mut head)?;
-    match identify(path, &head) {
-        Err(foreign @ Reason::Foreign(_)) => Err(foreign),
-        _ => Ok(()),
+    file.take(HEAD_BYTES).read_to_end(&mut head)?;
+    Ok(head)
+}
+
+/// Refuses a file that its `head` shows to give no module, however large the rest is.
+pub fn screen(path: &Path, head: &[u8]) -> Result<(), Reason> {
+    match identify(path, head) {
+        // A PE header may lie further on.
+        Err(Reason::Unusable(_)) if head.starts_with(b"MZ") => Ok(()),
+        format => format.map(drop),
     }
 }
 
 /// Opens a plain file. A pipe or a device might never end.
-pub(super) fn open(path: &Path) -> Result<File, Reason> {
+pub fn open(path: &Path) -> Result<File, Reason> {
     if path.is_dir() {
         path.read_dir()?;
     }

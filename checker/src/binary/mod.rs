@@ -27,9 +27,9 @@ use object::pe::{AnonObjectHeaderBigobj, ImageFileHeader, ImageNtHeaders32, Imag
 
 pub use case::modules_of;
 pub use debug_info::{DebugInfo, DebugObject, ImageDwarf};
-pub use files::{Input, find_inputs, load_file};
-pub use identify::has_extension;
+pub use files::{load_file, open, read_head, screen};
 use identify::{Format, identify};
+pub use identify::{has_extension, is_named_as_code};
 pub use module::{Form, Module};
 pub(crate) use pe::View;
 pub use ranges::range_at;
@@ -60,11 +60,11 @@ pub enum Reason {
 }
 
 impl Reason {
-    fn damaged(what: impl std::fmt::Display) -> Self {
+    pub fn damaged(what: impl std::fmt::Display) -> Self {
         Reason::Unusable(format!("the file is cut off or corrupt: {what}"))
     }
 
-    fn of(self, name: &str) -> Refusal {
+    pub fn of(self, name: &str) -> Refusal {
         Refusal {
             name: name.to_owned(),
             reason: self,
@@ -86,15 +86,23 @@ impl From<std::io::Error> for Reason {
 
 /// Loads the binary in `data`. `path` names it, and says where its PDB or its members may lie.
 pub fn load_bytes(path: &Path, data: &[u8]) -> Vec<Loaded> {
-    let name = path.display().to_string();
-    let loaded = identify(path, data).and_then(|format| match format {
-        Format::Library => archive::load(path, data),
-        format => Ok(load_single(&name, Some(path), format, data)?
+    load(&path.display().to_string(), Some(path), data)
+}
+
+/// Loads a binary that is a member of a package, and so can name no file on the disk.
+pub fn load_packaged(name: &str, data: &[u8]) -> Vec<Loaded> {
+    load(name, None, data)
+}
+
+fn load(name: &str, path: Option<&Path>, data: &[u8]) -> Vec<Loaded> {
+    let loaded = identify(Path::new(name), data).and_then(|format| match format {
+        Format::Library => archive::load(name, path, data),
+        format => Ok(load_single(name, path, format, data)?
             .into_iter()
             .map(Ok)
             .collect()),
     });
-    loaded.unwrap_or_else(|reason| vec![Err(reason.of(&name))])
+    loaded.unwrap_or_else(|reason| vec![Err(reason.of(name))])
 }
 
 /// Loads an image or an object, which is a file at `path` or else a library's member.

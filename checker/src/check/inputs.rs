@@ -2,6 +2,7 @@
 
 use std::{
     hash::{Hash, Hasher},
+    ops::ControlFlow,
     path::Path,
 };
 
@@ -9,9 +10,10 @@ use winunwind_judge::files;
 use winunwind_model::Subject;
 use winunwind_reports::Note;
 
-use super::Frontend;
+use super::{Frontend, Settings};
 use crate::{
-    binary::{self, Input, Loaded, Module, Reason},
+    binary::{self, Loaded, Module, Reason},
+    inputs::{Found, package},
     threads,
 };
 
@@ -40,31 +42,56 @@ impl Work {
     }
 }
 
-pub(super) fn work_in(input: Input, frontend: Frontend) -> Vec<Work> {
-    let name = input.path.display().to_string();
-    let loaded = threads::alone(|| load(input, frontend));
-    loaded.unwrap_or_else(|crash| {
-        vec![Work::Refused(Note::new(
-            name,
-            format!("loading it {crash}"),
-        ))]
+/// Takes each piece of work as it is loaded, and says whether to go on.
+pub(super) type Sink<'a> = dyn Fn(Work) -> ControlFlow<()> + Sync + 'a;
+
+pub(super) fn load(found: Found, settings: &Settings, sink: &Sink<'_>) -> ControlFlow<()> {
+    let (path, named) = match found {
+        Found::File { path, named } => (files::locate(&path), named),
+        Found::Unread(path, reason) => {
+            return sink(work_of(Err(reason.of(&path.display().to_string())), None));
+        }
+    };
+    let loaded = threads::alone(|| load_file(&path, named, settings, sink));
+    loaded.unwrap_or_else(|failure| {
+        sink(Work::Refused(Note::new(
+            path.display(),
+            format!("loading it {failure}"),
+        )))
     })
 }
 
-fn load(Input { path, named }: Input, frontend: Frontend) -> Vec<Work> {
-    let path = files::locate(&path);
-    if binary::has_extension(&path, &["toml"]) && path.is_file() {
-        return vec![load_case(&path, named, frontend)];
+fn load_file(path: &Path, named: bool, settings: &Settings, sink: &Sink<'_>) -> ControlFlow<()> {
+    if binary::has_extension(path, &["toml"]) && path.is_file() {
+        return sink(load_case(path, named, settings.frontend));
     }
     let name = path.display().to_string();
-    let work = |loaded: Loaded| match loaded.map_err(|refusal| (refusal.name, refusal.reason)) {
+    let emit = |loaded: Loaded| sink(work_of(loaded, named.then_some(&name)));
+    if !package::is_package(path) {
+        return binary::load_file(path).into_iter().try_for_each(emit);
+    }
+    match binary::open(path) {
+        Ok(file) => package::load(
+            &name,
+            file,
+            &settings.search.excluded,
+            package::LIMITS,
+            &emit,
+        ),
+        Err(reason) => emit(Err(reason.of(&name)))?,
+    }
+    ControlFlow::Continue(())
+}
+
+/// `named` is the file that the user asked for, which must not be of another kind.
+fn work_of(loaded: Loaded, named: Option<&str>) -> Work {
+    match loaded.map_err(|refusal| (refusal.name, refusal.reason)) {
         Ok(module) => Work::Module(Box::new(module)),
-        Err((part, Reason::Foreign(kind))) if !named || part != name => {
+        Err((part, Reason::Foreign(kind))) if named != Some(&part) => {
             Work::Skipped(Note::new(part, kind))
         }
         Err((part, reason)) => Work::Refused(Note::new(part, reason)),
-    };
-    binary::load_file(&path).into_iter().map(work).collect()
+    }
 }
 
 fn load_case(path: &Path, named: bool, frontend: Frontend) -> Work {

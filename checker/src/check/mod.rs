@@ -20,8 +20,10 @@ mod totals;
 use std::{
     collections::BTreeSet,
     hash::Hasher,
+    ops::ControlFlow,
     path::PathBuf,
-    sync::{Arc, Mutex, PoisonError},
+    sync::{Arc, Mutex, PoisonError, mpsc},
+    thread,
     time::Instant,
 };
 
@@ -35,6 +37,7 @@ pub use self::{convention::Convention, frontend::Frontend, pattern::Pattern, rep
 use self::{inputs::Work, shortlist::Shortlist};
 use crate::{
     binary::{self, Module},
+    inputs::Search,
     interrupt,
     progress::Progress,
     settle::{require_boundaries, settle_expectations},
@@ -54,6 +57,11 @@ pub struct Settings {
     pub conventions: Vec<Convention>,
     /// Go's and .NET's code is held to its own conventions.
     pub uses_profiles: bool,
+    /// How many of the first conventions are the settings file's, which serves every binary of a
+    /// project, and so may name functions that a run does not have.
+    pub conventions_from_file: usize,
+    pub settings_file: Option<PathBuf>,
+    pub search: Search,
     pub allowed: Vec<Kind>,
     pub baseline: Option<Baseline>,
     pub jobs: usize,
@@ -73,6 +81,9 @@ impl Settings {
             functions: Vec::new(),
             conventions: Vec::new(),
             uses_profiles: true,
+            conventions_from_file: 0,
+            settings_file: None,
+            search: Search::default(),
             allowed: Vec::new(),
             baseline: None,
             jobs: threads::cores(),
@@ -82,20 +93,32 @@ impl Settings {
         }
     }
 
-    /// Whether the job, over all its shards, takes in every function of its files.
+    /// Whether the job, over all its shards, judges all there is in its files.
     pub fn is_whole(&self) -> bool {
-        self.functions.is_empty()
+        self.functions.is_empty() && self.focus.is_whole()
+    }
+
+    fn conventions_from_flags(&self) -> &[Convention] {
+        &self.conventions[self.conventions_from_file..]
     }
 
     /// The flags that decide what is found in a function, but for the unwinder.
     pub fn judging_arguments(&self) -> Vec<String> {
-        let conventions = self.conventions.iter().map(Convention::to_string);
+        let conventions = self
+            .conventions_from_flags()
+            .iter()
+            .map(Convention::to_string);
         let conventions = conventions.flat_map(|text| ["--convention".to_owned(), text]);
         self.focus
             .arguments()
             .into_iter()
             .chain(conventions)
             .chain((!self.uses_profiles).then(|| "--no-profiles".to_owned()))
+            .chain(
+                self.settings_file
+                    .iter()
+                    .flat_map(|path| ["--config".to_owned(), path.display().to_string()]),
+            )
             .collect()
     }
 
@@ -176,7 +199,7 @@ impl Run {
             }
             Work::Case(name, subject) if subject.paths.is_empty() => {
                 report = self.analyse_subject(&name, &subject, Share::All);
-                if self.settings.is_whole() {
+                if self.settings.functions.is_empty() {
                     settle_expectations(&subject, &mut report.findings);
                     report
                         .findings
@@ -192,6 +215,13 @@ impl Run {
     }
 
     fn check_module(self: &Arc<Self>, share: Share, mut module: Module) -> Report {
+        if !self.settings.focus.compares_any(module.arch) {
+            let message = format!(
+                "--registers names none that a function must keep on {}",
+                module.arch
+            );
+            return problem(&module.name, message);
+        }
         toolchain::apply_mangled_conventions(&mut module);
         if self.settings.uses_profiles {
             toolchain::apply_profile(&mut module);
@@ -264,7 +294,7 @@ impl Run {
             .iter()
             .map(|it| ("--function", it.to_string()));
         let conventions = settings
-            .conventions
+            .conventions_from_flags()
             .iter()
             .map(|it| ("--convention", it.to_string()));
         for (flag, text) in functions.chain(conventions) {
@@ -296,33 +326,41 @@ fn sum(parts: impl IntoIterator<Item = Report>) -> Report {
 /// Checks the files that `paths` name or hold.
 pub fn check_paths(paths: &[PathBuf], settings: Settings) -> Report {
     let started = Instant::now();
-    let inputs = binary::find_inputs(paths);
-    let progress = (settings.shows_progress && inputs.len() > 1)
-        .then(|| Progress::counting(inputs.len() as u64, "files"));
+    let found = settings.search.find(paths);
+    let progress = (settings.shows_progress && found.len() > 1)
+        .then(|| Progress::counting(found.len() as u64, "files"));
     let mut settings = settings;
     settings.shows_progress &= progress.is_none();
     let run = Run::new(settings);
-    let inputs = inputs
-        .into_iter()
-        .inspect(|_| progress.iter().for_each(|bar| bar.advance(1)));
     // Shards are disjoint only if they number the same code alike, so they hash it.
     let (mut number, mut hasher) = (0, FxHasher::default());
-    let numbered = inputs
-        .flat_map(|input| inputs::work_in(input, run.settings.frontend))
-        .map(|work| {
+    let parts = thread::scope(|scope| {
+        // The channel holds nothing, so loading is never more than one module ahead.
+        let (sender, loaded) = mpsc::sync_channel(0);
+        let (settings, progress) = (&run.settings, &progress);
+        scope.spawn(move || {
+            let send = |work| match sender.send(work) {
+                Ok(()) => ControlFlow::Continue(()),
+                Err(_) => ControlFlow::Break(()),
+            };
+            found.into_iter().try_for_each(|found| {
+                progress.iter().for_each(|bar| bar.advance(1));
+                inputs::load(found, settings, &send)
+            })
+        });
+        let queue = Mutex::new(loaded.into_iter().map(|work: Work| {
             if run.settings.shard.is_some() {
                 work.hash_code(&mut hasher);
             }
             number += u64::from(work.has_code());
             (number, work)
-        });
-    let queue = Mutex::new(numbered);
-    let parts = threads::on_each(run.settings.jobs, || {
-        let work = std::iter::from_fn(|| threads::take(&queue));
-        let work = work.take_while(|_| !interrupt::requested());
-        sum(work.map(|(number, work)| run.perform(number, work)))
+        }));
+        threads::on_each(run.settings.jobs, || {
+            let work = std::iter::from_fn(|| threads::take(&queue));
+            let work = work.take_while(|_| !interrupt::requested());
+            sum(work.map(|(number, work)| run.perform(number, work)))
+        })
     });
-    drop(queue);
     let mut report = sum(parts);
     if run.settings.shard.is_some() {
         let handover = report.handover.get_or_insert_default();

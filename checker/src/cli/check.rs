@@ -1,13 +1,15 @@
 //! The command `check`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use winunwind_judge::baseline::Baseline;
 
 use super::flags::{JudgeFlags, KnownFlags, OutputFlags, WorkFlags};
 use crate::{
     check::{self, Convention, Frontend, Pattern, Settings},
+    inputs::{Exclusions, Search},
     interrupt,
+    settings_file::{SettingsFile, percent},
 };
 
 /// Check that the unwind data of your binaries matches their code, at every instruction
@@ -20,7 +22,7 @@ Examples:
   harness check app.dll --baseline unwind-baseline.toml --min-coverage 95
   harness check vm.obj --convention 'vm_op_*: changes=rbx,rsi,rdi'")]
 pub struct Arguments {
-    /// DLLs, EXEs, objects, static libraries, cases, or folders of these
+    /// DLLs, EXEs, objects, static libraries, cases, or folders and packages of these
     #[arg(required = true, value_name = "PATH")]
     paths: Vec<PathBuf>,
     /// Only the functions that match, such as 'aes_*' or 0x1f40; may be repeated
@@ -36,6 +38,12 @@ pub struct Arguments {
     /// Fail if less than this share of a file's code is judged
     #[arg(long, value_name = "PERCENT", value_parser = percent)]
     min_coverage: Option<f64>,
+    /// Leave out the files that match, such as 'vendor' or '*_test.exe'; may be repeated
+    #[arg(long, value_name = "GLOB")]
+    exclude: Vec<String>,
+    /// The settings file [default: winunwind.toml, if this folder has one]
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
     #[command(flatten)]
     judge: JudgeFlags,
     #[command(flatten)]
@@ -48,21 +56,31 @@ pub struct Arguments {
 
 impl Arguments {
     pub fn run(self, frontend: Frontend) -> Result<u8, String> {
-        let baseline = self
-            .known
-            .baseline
-            .as_deref()
-            .map(Baseline::read)
-            .transpose();
+        let file = SettingsFile::find(self.config.as_deref())?;
+        let baseline = self.baseline(&file)?;
+        let allowed = match self.known.allow.is_empty() {
+            true => &file.allow,
+            false => &self.known.allow,
+        };
         let settings = Settings {
             frontend,
             candidates: self.judge.candidates(&frontend)?,
             focus: self.judge.focus()?,
             functions: self.function.clone(),
-            conventions: self.convention.clone(),
+            conventions: [&file.conventions[..], &self.convention].concat(),
+            conventions_from_file: file.conventions.len(),
+            settings_file: file.path.clone(),
+            allowed: allowed.clone(),
+            baseline: baseline.clone(),
+            search: Search {
+                excluded: match self.exclude.is_empty() {
+                    true => file.exclude.clone(),
+                    false => Exclusions::new(Path::new(""), &self.exclude)
+                        .map_err(|why| format!("--exclude: {why}"))?,
+                },
+                report_folder: self.output.report.clone(),
+            },
             uses_profiles: !self.no_profiles,
-            allowed: self.known.allow.clone(),
-            baseline: baseline.map_err(|note| note.to_string())?,
             jobs: self.work.jobs(),
             shard: self.work.shard,
             makes_cases: self.output.report.is_some(),
@@ -72,13 +90,27 @@ impl Arguments {
         interrupt::listen();
         let mut report =
             (frontend.silenced)(Box::new(|| check::check_paths(&self.paths, settings)));
-        report.min_coverage = self.min_coverage;
+        report.min_coverage = self.min_coverage.or(file.min_coverage);
         (report.job, report.repeat) = (repeat.clone(), repeat);
-        if let Some(path) = &self.known.write_baseline {
-            let written = Baseline::write(path, &mut report, is_whole);
-            report.problems.extend(written.err());
+        if let Some(path) = &file.path {
+            report.settings_file = path.display().to_string();
+            report.job += &format!("\n{}", file.text);
         }
+        self.known
+            .write_baseline(&mut report, baseline.as_ref(), is_whole);
         Ok(self.output.finish(report))
+    }
+
+    fn baseline(&self, file: &SettingsFile) -> Result<Option<Baseline>, String> {
+        // The first `--write-baseline` makes the file that the settings name.
+        let is_due = |path: &&PathBuf| self.known.write_baseline.is_none() || path.exists();
+        let path = self
+            .known
+            .baseline
+            .as_ref()
+            .or(file.baseline.as_ref().filter(is_due));
+        let baseline = path.map(|path| Baseline::read(path)).transpose();
+        baseline.map_err(|note| note.to_string())
     }
 
     /// The command with all that decides its results, but for the shard.
@@ -94,6 +126,7 @@ impl Arguments {
         };
         add("--function", strings(&self.function));
         add("--min-coverage", strings(self.min_coverage.as_slice()));
+        add("--exclude", self.exclude.clone());
         add("--allow", strings(&self.known.allow));
         add(
             "--baseline",
@@ -113,10 +146,4 @@ impl Arguments {
 
 fn strings(values: &[impl ToString]) -> Vec<String> {
     values.iter().map(ToString::to_string).collect()
-}
-
-fn percent(text: &str) -> Result<f64, String> {
-    let number = text.trim().trim_end_matches('%').parse().ok();
-    let share = number.filter(|share| (0.0..=100.0).contains(share));
-    share.ok_or_else(|| "give a number from 0 to 100, such as 98.5".to_owned())
 }

@@ -3,12 +3,18 @@
 use std::{fs::File, num::NonZero, path::PathBuf};
 
 use clap::Args;
-use winunwind_judge::{Candidate, focus::Focus};
+use winunwind_judge::{
+    Candidate,
+    baseline::{Baseline, Renewal},
+    files,
+    focus::Focus,
+};
 use winunwind_model::Kind;
-use winunwind_reports::{Report, Shard};
+use winunwind_reports::{Note, Report, Shard, Status};
 
 use crate::{
     check::Frontend,
+    interrupt,
     output::{self, Format},
     threads,
 };
@@ -91,9 +97,47 @@ pub struct KnownFlags {
     /// Fail only on findings that this file does not hold
     #[arg(long, value_name = "FILE")]
     pub baseline: Option<PathBuf>,
-    /// Write the findings as a baseline
+    /// Record the findings in this baseline, which keeps its reasons and comments
     #[arg(long, value_name = "FILE")]
     pub write_baseline: Option<PathBuf>,
+}
+
+impl KnownFlags {
+    /// Carries out `--write-baseline`. `earlier` is what the run was held against, and `whole` says
+    /// that no flag narrowed it.
+    pub fn write_baseline(&self, report: &mut Report, earlier: Option<&Baseline>, whole: bool) {
+        let Some(path) = &self.write_baseline else {
+            return;
+        };
+        let written = Renewal::new(path, earlier, report, whole)
+            .map_err(|why| format!("the baseline: {why}; it was left as it is"))
+            .and_then(|Renewal { bytes, dropped }| {
+                let written = bytes.map_or(Ok(()), |bytes| write(path.clone(), bytes));
+                written.map_err(|error| format!("cannot write the baseline: {error}"))?;
+                Ok(dropped)
+            });
+        match written {
+            Ok(dropped) => report.stale_baseline = dropped,
+            Err(message) => return report.problems.push(Note::new(path.display(), message)),
+        }
+        for finding in report
+            .findings
+            .iter_mut()
+            .filter(|it| it.status == Status::New)
+        {
+            finding.status = Status::Baselined;
+        }
+    }
+}
+
+fn write(path: PathBuf, bytes: Vec<u8>) -> std::io::Result<()> {
+    let is_pipe = path.exists() && !path.is_file();
+    let write = move || files::write_atomically(&path, &bytes);
+    match is_pipe {
+        true => interrupt::unless_requested(write)
+            .unwrap_or(Err(std::io::ErrorKind::Interrupted.into())),
+        false => write(),
+    }
 }
 
 #[derive(Args)]

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::flags::OutputFlags;
-use crate::merge;
+use crate::{inputs, interrupt, merge};
 
 /// Join the reports of the shards of one sweep or check
 #[derive(clap::Args)]
@@ -20,6 +20,11 @@ pub struct Arguments {
 
 impl Arguments {
     pub fn run(self) -> Result<u8, String> {
-        Ok(self.output.finish(merge::folders(&self.folders)?))
+        interrupt::listen();
+        let folders = inputs::expand_wildcards(&self.folders);
+        let merged = interrupt::unless_requested(move || merge::folders(&folders));
+        Ok(self
+            .output
+            .finish(merged.ok_or("the merge was interrupted")??))
     }
 }

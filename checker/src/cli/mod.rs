@@ -3,3 +3,6 @@
 pub mod check;
 pub mod flags;
 pub mod merge;
+mod run;
+
+pub use run::run;

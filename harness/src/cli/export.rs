@@ -1,7 +1,7 @@
 //! `harness export`.
 
 use std::{
-    fs::{self, File},
+    fs,
     io::{self, BufWriter, Write},
     path::{Path, PathBuf},
 };
@@ -10,7 +10,7 @@ use super::selection::SelectionFlags;
 use crate::{
     case, corpus,
     export::{Exporter, Summary, VERSION_3},
-    interrupt,
+    interrupt, output,
     sweep::source::{Amount, Selection},
 };
 
@@ -78,9 +78,11 @@ impl Arguments {
         let Summary {
             cases, boundaries, ..
         } = summary;
-        eprintln!("Exported {cases} cases with {boundaries} boundaries.");
+        output::remark(&format!(
+            "Exported {cases} cases with {boundaries} boundaries."
+        ));
         for (reason, count) in summary.left_out.iter() {
-            eprintln!("Left out {count}: {reason}");
+            output::remark(&format!("Left out {count}: {reason}"));
         }
         Ok(0)
     }
@@ -147,16 +149,9 @@ impl Contents {
     /// An earlier file stays whole unless the new one is complete.
     fn write_file(&self, path: &Path) -> Result<Summary, String> {
         let unwritable = |error: io::Error| format!("{}: {error}", path.display());
-        // A pipe or a device must be written to, and not replaced.
-        if fs::metadata(path).is_ok_and(|it| !it.is_file()) {
-            return self.write(File::create(path).map_err(unwritable)?);
+        if let Some(folder) = path.parent() {
+            fs::create_dir_all(folder).map_err(unwritable)?;
         }
-        let folder = path.parent().filter(|it| !it.as_os_str().is_empty());
-        let folder = folder.unwrap_or(Path::new("."));
-        fs::create_dir_all(folder).map_err(unwritable)?;
-        let mut file = winunwind_judge::files::temporary_file(folder).map_err(unwritable)?;
-        let summary = self.write(&mut file)?;
-        file.persist(path).map_err(|it| unwritable(it.error))?;
-        Ok(summary)
+        winunwind_judge::files::replace(path, |file| self.write(file)).map_err(unwritable)?
     }
 }

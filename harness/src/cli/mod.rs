@@ -69,12 +69,11 @@ impl Candidate {
 }
 
 fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
-    let status = match Cli::parse_from(arguments).command {
+    winunwind_checker::cli::run(arguments, |cli: Cli| match cli.command {
         Command::Sweep(arguments) => arguments.run(),
         Command::Replay(arguments) => arguments.run(),
         Command::Check(arguments) => arguments.run(HARNESS),
         Command::Export(arguments) => arguments.run(),
         Command::Merge(arguments) => arguments.run(),
-    };
-    ExitCode::from(status.unwrap_or_else(|message| output::complain(&message)))
+    })
 }

@@ -39,8 +39,8 @@ impl Arguments {
             selection: self.selection.selection(),
             candidates: self.judge.candidates(&HARNESS)?,
             focus: self.judge.focus()?,
-            allowed: self.known.allow,
-            baseline: self.known.baseline,
+            allowed: self.known.allow.clone(),
+            baseline: self.known.baseline.clone(),
             jobs: self.work.jobs(),
             shard: self.work.shard,
             corpus: Some(self.corpus),
@@ -48,10 +48,11 @@ impl Arguments {
         };
         interrupt::listen();
         let mut report = sweep.run();
-        if let Some(path) = &self.known.write_baseline {
-            let written = Baseline::write(path, &mut report, sweep.is_whole());
-            report.problems.extend(written.err());
-        }
+        // The sweep has read the baseline already, and a pipe can be read only once.
+        let earlier = self.known.baseline.as_deref().filter(|path| path.is_file());
+        let earlier = earlier.and_then(|path| Baseline::read(path).ok());
+        self.known
+            .write_baseline(&mut report, earlier.as_ref(), sweep.is_whole());
         Ok(self.output.finish(report))
     }
 }

@@ -206,7 +206,7 @@ impl Sweep {
     /// Whether its shards together would show every cause that a baseline for its architectures
     /// can hold.
     pub(crate) fn is_whole(&self) -> bool {
-        self.selection.families.is_empty()
+        self.selection.families.is_empty() && self.focus.is_whole()
     }
 
     pub(crate) fn run_sources(&self, sources: &[Source], whole: bool) -> Report {

@@ -185,3 +185,17 @@ fn paths_may_hold_spaces_accents_and_upper_case() {
     }
     assert!(folder.path().join("le résumé/index.html").is_file());
 }
+
+#[test]
+fn a_sweep_or_a_replay_that_compares_no_register_is_no_pass() {
+    let folder = crate::support::workspace();
+    // ARM keeps r8, and x64 does not.
+    for line in [
+        "sweep --family x64::pushes --cases 5",
+        "replay corpus/case040",
+        "replay corpus/case097",
+    ] {
+        let output = harness(&folder, line.split(' ').chain(["--registers", "r8"]));
+        assert_eq!(output.status, 2, "{line}: {}", output.stdout);
+    }
+}

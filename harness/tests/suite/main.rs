@@ -11,6 +11,8 @@ mod output;
 mod pasted;
 mod proof;
 mod release;
+#[cfg(target_os = "linux")]
+mod signals;
 mod support;
 #[path = "../support/check.rs"]
 mod support_check;

@@ -4,6 +4,8 @@ use std::{path::Path, process::Command};
 
 use winunwind_reports::Report;
 
+pub const PROGRAM: &str = env!("CARGO_BIN_EXE_harness");
+
 pub struct Checked {
     pub status: i32,
     pub stderr: String,
@@ -11,6 +13,13 @@ pub struct Checked {
 }
 
 impl Checked {
+    /// The files that have a finding, with `/` between folders.
+    #[allow(dead_code, reason = "not every test binary needs it")]
+    pub fn files(&self) -> Vec<String> {
+        let findings = self.report.findings.iter();
+        findings.map(|it| it.file.replace('\\', "/")).collect()
+    }
+
     /// Each finding as `function+offset kind`.
     pub fn findings(&self) -> Vec<String> {
         let findings = self.report.findings.iter();
@@ -21,7 +30,7 @@ impl Checked {
 }
 
 pub fn check(folder: &Path, arguments: &[&str]) -> Checked {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_harness"));
+    let mut command = Command::new(PROGRAM);
     command
         .current_dir(folder)
         .args(["check", "--format", "json"])

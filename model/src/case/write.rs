@@ -6,6 +6,7 @@ use std::fmt::Display;
 use serde::Serialize;
 
 use super::FORMAT;
+use crate::text::quoted;
 use crate::{
     Arch, Contract, Described, Function, Handler, Instruction, Path, RegisterSet, Role, Subject,
     Unwind, Value, hex,
@@ -175,12 +176,6 @@ fn path(arch: Arch, path: &Path) -> Keys {
         keys.put("handler", quoted(&interrupt.handler));
     });
     keys
-}
-
-/// A JSON string, or list of strings, is one in TOML too, once DEL is escaped.
-fn quoted(value: &(impl Serialize + ?Sized)) -> String {
-    let json = serde_json::to_string(value).unwrap_or_default();
-    json.replace('\u{7F}', "\\u007F")
 }
 
 /// An array of inline tables, one to a line, with the first two keys of each in columns.

@@ -154,6 +154,15 @@ impl Folder {
         fs::write(path, bytes).unwrap();
     }
 
+    pub fn path(&self, name: &str) -> std::path::PathBuf {
+        self.0.path().join(name)
+    }
+
+    /// `check` with these arguments, split at spaces.
+    pub fn run(&self, line: &str) -> Checked {
+        self.check(&Vec::from_iter(line.split_whitespace()))
+    }
+
     pub fn read(&self, name: &str) -> String {
         fs::read_to_string(self.0.path().join(name)).unwrap()
     }

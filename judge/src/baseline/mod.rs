@@ -2,9 +2,11 @@
 //!
 //! An entry holds nothing that a rebuild moves: no address, no offset and no folder.
 
+mod renew;
+
 use std::{
     collections::{BTreeMap, BTreeSet},
-    fmt, fs,
+    fmt,
     path::Path,
     sync::OnceLock,
 };
@@ -13,15 +15,10 @@ use serde::{Deserialize, Serialize};
 use winunwind_model::{Arch, Kind, text};
 use winunwind_reports::{Command, Finding, Note, Report, Status};
 
-use crate::{
-    Candidate,
-    cause::Cause,
-    files::{read_text, write_atomically},
-};
+pub use self::renew::Renewal;
+use crate::{Candidate, cause::Cause, files::read_text};
 
 const FORMAT: u32 = 1;
-const HEADING: &str =
-    "# Known findings, for `harness --baseline`. An entry may be given a `reason`.\n";
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -29,6 +26,9 @@ pub struct Baseline {
     format: u32,
     #[serde(default, rename = "finding", skip_serializing_if = "Vec::is_empty")]
     entries: Vec<Entry>,
+    /// As it was read, with its comments.
+    #[serde(skip)]
+    text: String,
     #[serde(skip)]
     keys: OnceLock<BTreeSet<Key>>,
 }
@@ -152,8 +152,9 @@ fn file_name(path: &str) -> &str {
     &path[folders.map_or(0, |end| end + 1)..]
 }
 
+/// An allowed finding counts too, so that `--allow` does not make its entry look mended.
 fn counts(finding: &Finding) -> bool {
-    matches!(finding.status, Status::New | Status::Baselined)
+    finding.status != Status::Expected
 }
 
 impl Baseline {
@@ -163,7 +164,10 @@ impl Baseline {
     }
 
     pub fn parse(text: &str) -> Result<Self, String> {
-        text::from_toml(text, FORMAT, "baseline").map_err(|error| error.to_string())
+        let baseline = text::from_toml(text, FORMAT, "baseline");
+        let baseline: Self = baseline.map_err(|error| error.to_string())?;
+        let text = text.to_owned();
+        Ok(Self { text, ..baseline })
     }
 
     fn to_toml(&self) -> String {
@@ -199,7 +203,6 @@ impl Baseline {
         if report.shard.is_some() {
             report.handover.get_or_insert_default().baseline = self.to_toml();
         }
-        let whole = whole && is_complete(report);
         let reasons: BTreeSet<&String> = self.entries.iter().map(|it| &it.reason).collect();
         let matched = self.match_findings(report);
         let mut used = vec![0; self.entries.len()];
@@ -210,20 +213,27 @@ impl Baseline {
             }
             let Some(index) = index else { continue };
             used[index] += 1;
+            if finding.status == Status::Allowed {
+                continue;
+            }
             finding.status = Status::Baselined;
             let reason = &self.entries[index].reason;
             finding
                 .notes
                 .extend((!reason.is_empty()).then(|| reason.clone()));
         }
+        let scope = Scope::of(report);
+        let mut stale = Vec::new();
         for (entry, used) in self.entries.iter().zip(used) {
-            if whole && is_in_scope(entry, report) && used < entry.count() {
-                report.stale_baseline.push(match used {
+            if whole && used < entry.count() && scope.would_find(entry) {
+                stale.push(match used {
+                    0 if !scope.has_file_of(entry) => format!("{entry}: this run has no such file"),
                     0 => entry.to_string(),
                     _ => format!("{entry}: only {used} of {}", entry.count()),
                 });
             }
         }
+        report.stale_baseline.extend(stale);
     }
 
     /// For each finding, the index of its entry.
@@ -240,10 +250,7 @@ impl Baseline {
                 .or_default()
                 .push((index, entry.file_key(), room));
         }
-        let rows = report.rows.iter().filter(|row| !row.file.is_empty());
-        let checked: BTreeSet<_> = rows
-            .map(|row| file_name(&row.file).to_lowercase())
-            .collect();
+        let checked = Scope::of(report).files;
         let take = |finding: &Finding| {
             let own = Entry::of(finding, report.command);
             let own_file = own.file_key();
@@ -267,74 +274,45 @@ impl Baseline {
         let matched = findings.map(|(finding, exact)| exact.or_else(|| covering(finding)));
         matched.collect()
     }
+}
 
-    /// Records the report's findings at `path`, and marks them as known. The file keeps its reasons,
-    /// and every entry that this run could not have found.
-    pub fn write(path: &Path, report: &mut Report, whole: bool) -> Result<(), Note> {
-        let old = match fs::metadata(path) {
-            Ok(file) if file.len() > 0 => Self::read(path).map_err(|note| {
-                Note::new(note.file, format!("{}; it was left as it is", note.message))
-            })?,
-            _ => Self::default(),
-        };
-        let new = old.updated(report, whole && is_complete(report));
-        let text = HEADING.to_owned() + &new.to_toml();
-        write_atomically(path, text.as_bytes()).map_err(|error| {
-            let message = format!("cannot write the baseline: {error}");
-            Note::new(path.display(), message)
-        })?;
-        for finding in report.findings.iter_mut().filter(|finding| counts(finding)) {
-            finding.status = Status::Baselined;
-        }
-        Ok(())
-    }
+/// What a run has looked at, and so which entries it can tell to be mended.
+struct Scope<'a> {
+    report: &'a Report,
+    /// By [`Entry::file_key`].
+    files: BTreeSet<String>,
+    /// The file and the name of each function that has no verdict.
+    not_proved: BTreeSet<(String, &'a str)>,
+}
 
-    fn updated(&self, report: &Report, whole: bool) -> Self {
-        let mut entries = BTreeMap::<(String, Key), Entry>::new();
-        let matched = self.match_findings(report);
-        for (finding, old) in report
-            .findings
-            .iter()
-            .zip(matched)
-            .filter(|(f, _)| counts(f))
-        {
-            let mut new = Entry::of(finding, report.command);
-            new.reason = old.map_or_else(String::new, |old| self.entries[old].reason.clone());
-            let several = |entry: &mut Entry| {
-                entry.count = (!entry.is_of_sweep()).then(|| entry.count() + 1);
-            };
-            entries
-                .entry((new.file_key(), new.key()))
-                .and_modify(several)
-                .or_insert(new);
-        }
-        for old in self
-            .entries
-            .iter()
-            .filter(|old| !whole || !is_in_scope(old, report))
-        {
-            let kept = entries
-                .entry((old.file_key(), old.key()))
-                .or_insert(old.clone());
-            kept.count = kept.count.max(old.count);
-        }
+impl<'a> Scope<'a> {
+    fn of(report: &'a Report) -> Self {
+        let key = |file: &str| file_name(file).to_lowercase();
+        let rows = report.rows.iter().filter(|row| !row.file.is_empty());
+        let not_proved = report.not_proved.iter();
         Self {
-            format: FORMAT,
-            entries: entries.into_values().collect(),
-            keys: OnceLock::new(),
+            report,
+            files: rows.map(|row| key(&row.file)).collect(),
+            not_proved: not_proved
+                .map(|it| (key(&it.file), &*it.function))
+                .collect(),
         }
     }
-}
 
-/// Whether the run had the command, the unwinder and the architecture that `entry` is about.
-fn is_in_scope(entry: &Entry, report: &Report) -> bool {
-    let (unwinder, arch, ..) = entry.key();
-    let mut rows = report.rows.iter();
-    entry.is_of_sweep() == (report.command != Command::Check)
-        && rows.any(|row| row.arch == arch && named_unwinder(&row.unwinder) == unwinder)
-}
+    /// Whether the run did all of its job, with the command, the unwinder and the architecture
+    /// that `entry` is about, and did not give up on its function.
+    fn would_find(&self, entry: &Entry) -> bool {
+        let ((unwinder, arch, ..), report) = (entry.key(), self.report);
+        let mut rows = report.rows.iter();
+        report.shard.is_none()
+            && report.problems.is_empty()
+            && !report.interrupted
+            && entry.is_of_sweep() == (report.command != Command::Check)
+            && rows.any(|row| row.arch == arch && named_unwinder(&row.unwinder) == unwinder)
+            && !(self.not_proved).contains(&(entry.file_key(), entry.function.trim()))
+    }
 
-/// Whether `report` holds all of its job.
-fn is_complete(report: &Report) -> bool {
-    report.shard.is_none() && report.exit_status() != 2
+    fn has_file_of(&self, entry: &Entry) -> bool {
+        entry.file.is_empty() || self.files.contains(&entry.file_key())
+    }
 }
