@@ -9,25 +9,11 @@ use crate::support_check::outcome_of;
 
 const CASES: u64 = 20_000;
 
-/// Every function of these has a feature that Wine 8 lacks.
-const UNSUPPORTED: [&str; 9] = [
-    "arm64::ec::entry-thunks",
-    "arm64::ec::exit-thunks",
-    "arm64::packed::signed",
-    "arm64::xdata::any-reg",
-    "arm64::xdata::custom-frame",
-    "arm64::xdata::reserved",
-    "arm64::xdata::signed",
-    "arm64::xdata::sve",
-    "arm::xdata::custom-frame",
-];
-
 /// The least share of a family's boundaries, in percent, at which Wine must agree.
 fn least_agreement(family: &str) -> u64 {
     match family {
-        _ if UNSUPPORTED.contains(&family) => 0,
-        // One gap in any of up to 16 frames spoils a walk.
-        "arm64::stacks" => 20,
+        // Most or all functions of these have a code that Wine lacks.
+        "arm64::xdata::reserved" | "arm::xdata::custom-frame" => 30,
         _ => 50,
     }
 }
@@ -38,9 +24,9 @@ fn wine_agrees_outside_its_named_gaps() {
     sweep
         .current_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join(".."))
         .args(["sweep", "--format", "json", "--cases", &CASES.to_string()])
-        .args(["--unwinder", "ntdll:target/wine"])
+        .args(["--unwinder", "ntdll:target/wine-10"])
         .args(["--baseline", "harness/tests/tools/wine/gaps.toml"])
-        .args(["--report", "target/wine/report"]);
+        .args(["--report", "target/wine-10/report"]);
     let swept = outcome_of(&mut sweep);
     let report = &swept.report;
     let new = report.findings.iter().filter(|finding| finding.fails());
