@@ -134,6 +134,17 @@ pub struct Record {
 impl Record {
     /// The header and the slots, padded to an even number; or what does not fit.
     pub fn encode(&self) -> Result<Vec<Described>, Overflow> {
+        // Registers have four bits here. Only version 3 can name the others.
+        let named = self.codes.iter().filter_map(|&(_, op)| match op {
+            Op::Push(number)
+            | Op::Save {
+                register: Register::Int(number) | Register::Quad(number),
+                ..
+            } => Some(number),
+            _ => None,
+        });
+        let highest = named.chain(self.frame.map(|(number, _)| number)).max();
+        Overflow::check("a register's number", highest.unwrap_or(0).into(), 15)?;
         let mut parts = Vec::with_capacity(self.codes.len() + 4);
         parts.push(Described::default());
         if let Some(epilogs) = &self.epilogs {
@@ -257,5 +268,16 @@ mod tests {
             2, 7, 5, 0, 4, 0x16, 0x38, 0x16, 7, 0x42, 3, 0x30, 2, 0xC0, 0, 0,
         ];
         assert_eq!(bytes, expected);
+    }
+
+    #[test]
+    fn an_extended_register_does_not_wrap() {
+        for op in [Op::Push(16), Op::save(Register::Int(30), 8, false)] {
+            let record = Record {
+                codes: vec![(0, op)],
+                ..Record::default()
+            };
+            assert_eq!(record.encode().unwrap_err().most, 15);
+        }
     }
 }

@@ -23,7 +23,7 @@ pub(super) enum Directive {
 pub(super) struct Statement {
     /// The instruction that it stands for, if any.
     pub text: String,
-    /// That instruction's bytes, where Keystone cannot make them.
+    /// The bytes of the instruction in `text`, where Keystone cannot make them.
     pub bytes: Option<Vec<u8>>,
     pub directive: Option<Directive>,
 }
@@ -257,6 +257,9 @@ impl<'a> Operands<'a> {
 
 fn integer_register(text: &str) -> Result<u8, String> {
     match Register::parse(Arch::X64, text) {
+        Ok(Register::Int(16..)) => Err(format!(
+            "`{text}` needs a version 3 record; give that as `unwind`"
+        )),
         Ok(Register::Int(number)) if number != RSP => Ok(number),
         _ => Err(format!(
             "`{text}` is not a 64-bit integer register other than rsp"

@@ -72,6 +72,9 @@ fn errors_name_the_line() {
     for (text, line, cause) in [
         ("nop\n.pushreg eax", 2, "not a 64-bit integer register"),
         ("\n\n.allocstack 12", 3, "not a multiple of 8"),
+        (".pushreg r16", 1, "version 3"),
+        ("save_reg r30, 8", 1, "version 3"),
+        (".setframe r21, 0", 1, "version 3"),
         (".allocstack 0", 1, "at least 8"),
         (".allocstack 100000000h", 1, "too large"),
         ("alloc_stack(80000000h)", 1, "does not fit"),
