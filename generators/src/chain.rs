@@ -44,7 +44,7 @@ pub(crate) struct Chain<F> {
 
 /// One frame's place in a chain.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Site {
+pub(crate) struct ChainPosition {
     /// Where its code goes. It is declared, empty and current.
     pub piece: Piece,
     /// How control gets here; `Call` for the outermost frame.
@@ -96,7 +96,7 @@ impl<F> Chain<F> {
     pub fn emit(
         &self,
         program: &mut Program,
-        mut write: impl FnMut(&mut Program, &F, Site) -> Result<Ways, BuildError>,
+        mut write: impl FnMut(&mut Program, &F, ChainPosition) -> Result<Ways, BuildError>,
     ) -> Result<(), BuildError> {
         let (pieces, transfers) = (self.declare(program), self.transfers());
         let mut ways = Vec::new();
@@ -104,15 +104,15 @@ impl<F> Chain<F> {
             let entered_by = transfers[depth];
             let next = pieces.get(depth + 1).map(|&it| (transfers[depth + 1], it));
             let called = !matches!(entered_by, Transfer::Interrupt | Transfer::Funclet);
-            let site = Site {
+            let chain_position = ChainPosition {
                 piece: pieces[depth],
                 entered_by,
                 next,
                 leaf: next.is_none() && self.ends_in_leaf && called,
                 must_stop: next.is_none() && transfers.contains(&Transfer::FinalCall),
             };
-            program.switch_to(site.piece);
-            ways.push(write(program, &link.frame, site)?);
+            program.switch_to(chain_position.piece);
+            ways.push(write(program, &link.frame, chain_position)?);
         }
         add_paths(program, &pieces, &transfers, &ways);
         program.subject.title = format!("A stack of {} frames", pieces.len());

@@ -8,7 +8,7 @@ use super::{
     prolog::{self, adjust, compared, list, mask_of},
 };
 use crate::{
-    program::{Line, Mark, Program},
+    program::{CodeLabel, Line, Program},
     risc::{
         Branch, Code, Effect, Ending, Format, Frame, Helper, Isa, Move, Routine, Step, Wrap,
         WrapPlan, int,
@@ -90,7 +90,7 @@ impl Isa for Arm {
         Some((word, packed::describe(word)))
     }
 
-    fn branch<'a>(&self, program: &'a mut Program, branch: Branch, to: Mark) -> &'a mut Line {
+    fn branch<'a>(&self, program: &'a mut Program, branch: Branch, to: CodeLabel) -> &'a mut Line {
         let (register, text, condition) = match branch {
             Branch::Jump => {
                 return program.emit_relative("b.w {}", to, 4, |at, to| far_branch(0x9000, at, to));

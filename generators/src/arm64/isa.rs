@@ -8,7 +8,7 @@ use super::{
     prolog::{self, Op},
 };
 use crate::{
-    program::{Line, Mark, Program},
+    program::{CodeLabel, Line, Program},
     risc::{
         Branch, Code, Ending, Format, Frame, Helper, Isa, Move, Routine, Step, Style, Wrap,
         WrapPlan,
@@ -35,7 +35,7 @@ impl Isa for Arm64 {
         (prolog == epilog).then(|| (word, packed::describe(word)))
     }
 
-    fn branch<'a>(&self, program: &'a mut Program, branch: Branch, to: Mark) -> &'a mut Line {
+    fn branch<'a>(&self, program: &'a mut Program, branch: Branch, to: CodeLabel) -> &'a mut Line {
         let (text, opcode, bits, shift) = match branch {
             Branch::Jump => ("b {}".into(), 0x1400_0000, 26, 0),
             Branch::Call => ("bl {}".into(), 0x9400_0000, 26, 0),

@@ -12,7 +12,7 @@ use crate::risc::{self, Frame, Isa, PAGE};
 #[derive(Clone, Debug)]
 pub(crate) enum FramePlan {
     Ops(Vec<Op>),
-    /// The same, for an SVE vector length in bytes.
+    /// An SVE vector length in bytes, and the operations of a prolog that runs at that length.
     Scalable(u32, Vec<Op>),
     Packed(Word),
     Canonical(Canonical),

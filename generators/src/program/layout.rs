@@ -2,21 +2,25 @@
 
 use winunwind_model::{Data, Described, Function, Subject, Unwind};
 
-use super::{Mark, Piece};
+use super::{CodeLabel, Piece};
 
 /// Assembled code with known addresses.
 pub(crate) struct Layout {
     pub subject: Subject,
-    marks: Vec<(Piece, u32)>,
+    code_labels: Vec<(Piece, u32)>,
     /// The first free byte of each image.
     free: [u32; 4],
 }
 
 impl Layout {
-    pub(super) fn new(subject: Subject, marks: Vec<(Piece, u32)>, code_ends: [u32; 4]) -> Self {
+    pub(super) fn new(
+        subject: Subject,
+        code_labels: Vec<(Piece, u32)>,
+        code_ends: [u32; 4],
+    ) -> Self {
         Self {
             subject,
-            marks,
+            code_labels,
             // On a page of their own, so that in a PE file they can have a section of their own.
             free: code_ends.map(|end| end.next_multiple_of(0x1000)),
         }
@@ -27,18 +31,18 @@ impl Layout {
         &mut self.subject.functions[piece.0]
     }
 
-    pub fn rva(&self, mark: Mark) -> u32 {
-        self.marks[mark.0].1
+    pub fn rva(&self, code_label: CodeLabel) -> u32 {
+        self.code_labels[code_label.0].1
     }
 
-    /// The piece that `mark` was bound in.
-    pub fn piece_of(&self, mark: Mark) -> Piece {
-        self.marks[mark.0].0
+    /// The piece that `code_label` was bound in.
+    pub fn piece_of(&self, code_label: CodeLabel) -> Piece {
+        self.code_labels[code_label.0].0
     }
 
-    /// How far `mark` lies from the start of its piece.
-    pub fn offset(&self, mark: Mark) -> u32 {
-        self.rva(mark) - self.subject.functions[self.piece_of(mark).0].rva
+    /// How far `code_label` lies from the start of its piece.
+    pub fn offset(&self, code_label: CodeLabel) -> u32 {
+        self.rva(code_label) - self.subject.functions[self.piece_of(code_label).0].rva
     }
 
     /// Where the next record or data in the image of `piece` will lie.

@@ -2,7 +2,7 @@
 
 use winunwind_model::{Feature, Label, RegisterSet};
 
-use super::Mark;
+use super::CodeLabel;
 
 /// An instruction and its label.
 pub(crate) struct Line {
@@ -19,11 +19,11 @@ pub(super) enum Source {
     Bytes(Vec<u8>),
     /// The first of the forms that reaches.
     Relative {
-        target: Mark,
+        target: CodeLabel,
         forms: Vec<Form>,
     },
     Gap {
-        from: Mark,
+        from: CodeLabel,
         distance: u32,
     },
 }

@@ -28,7 +28,7 @@ pub(crate) struct Piece(usize);
 
 /// A place that branches, paths and unwind data can name before its address is known.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Mark(usize);
+pub(crate) struct CodeLabel(usize);
 
 #[derive(Clone, Copy, Debug)]
 enum Place {
@@ -41,7 +41,7 @@ enum Place {
 struct Draft {
     function: Function,
     lines: Vec<Line>,
-    start: Mark,
+    start: CodeLabel,
     /// No decoy lies between it and the piece before.
     touching: bool,
 }
@@ -108,7 +108,7 @@ impl Program {
         let mut function = Function::new(name, 0);
         function.role = role;
         function.image = self.image;
-        let start = self.mark_at(Place::Line(piece, 0));
+        let start = self.code_label_at(Place::Line(piece, 0));
         self.drafts.push(Draft {
             function,
             lines: Vec::new(),
@@ -186,7 +186,7 @@ impl Program {
     pub fn emit_relative(
         &mut self,
         text: impl Into<String>,
-        target: Mark,
+        target: CodeLabel,
         size: u32,
         encode: impl Fn(u32, u32) -> Option<Vec<u8>> + 'static,
     ) -> &mut Line {
@@ -195,8 +195,8 @@ impl Program {
     }
 
     /// Adds a gap, if there is room, so that what follows lies `distance` bytes after `from`,
-    /// which is an earlier mark. The code before must not fall into it.
-    pub fn gap_until(&mut self, from: Mark, distance: u32) {
+    /// which is an earlier code label. The code before must not fall into it.
+    pub fn gap_until(&mut self, from: CodeLabel, distance: u32) {
         self.add(String::new(), Source::Gap { from, distance });
     }
 
@@ -216,42 +216,42 @@ impl Program {
         self.drafts[self.current.0].lines.last_mut()
     }
 
-    /// A mark for [`Program::bind`] to place later.
-    pub fn mark(&mut self) -> Mark {
-        self.mark_at(Place::Unbound)
+    /// A code label for [`Program::bind`] to place later.
+    pub fn new_code_label(&mut self) -> CodeLabel {
+        self.code_label_at(Place::Unbound)
     }
 
-    /// Places `mark` before the next line.
-    pub fn bind(&mut self, mark: Mark) {
+    /// Places `code_label` before the next line.
+    pub fn bind(&mut self, code_label: CodeLabel) {
         let next = self.drafts[self.current.0].lines.len();
-        self.places[mark.0] = Place::Line(self.current, next);
+        self.places[code_label.0] = Place::Line(self.current, next);
     }
 
-    /// A mark before the next line.
-    pub fn here(&mut self) -> Mark {
-        let mark = self.mark();
-        self.bind(mark);
-        mark
+    /// A code label before the next line.
+    pub fn here(&mut self) -> CodeLabel {
+        let code_label = self.new_code_label();
+        self.bind(code_label);
+        code_label
     }
 
-    /// A mark before the line that was added last.
-    pub fn before_last(&mut self) -> Mark {
+    /// A code label before the line that was added last.
+    pub fn before_last(&mut self) -> CodeLabel {
         let last = self.drafts[self.current.0].lines.len().saturating_sub(1);
-        self.mark_at(Place::Line(self.current, last))
+        self.code_label_at(Place::Line(self.current, last))
     }
 
-    /// The mark of a piece's first byte.
-    pub fn start(&self, piece: Piece) -> Mark {
+    /// The code label of a piece's first byte.
+    pub fn start(&self, piece: Piece) -> CodeLabel {
         self.drafts[piece.0].start
     }
 
-    /// The mark of a slot in the current image that holds the address of `target`.
-    pub fn pointer_to(&mut self, target: Piece) -> Mark {
+    /// The code label of a slot in the current image that holds the address of `target`.
+    pub fn pointer_to(&mut self, target: Piece) -> CodeLabel {
         let rva = self.code_start(self.image);
         let name = self.function(target).name.clone();
         let pointer = winunwind_model::Pointer::new(self.image, rva, name);
         self.subject.pointers.push(pointer);
-        self.mark_at(Place::Rva(rva))
+        self.code_label_at(Place::Rva(rva))
     }
 
     /// An image holds its pointers, then its code, then its records.
@@ -260,9 +260,9 @@ impl Program {
         0x1000 + 8 * pointers.filter(|pointer| pointer.image == image).count() as u32
     }
 
-    fn mark_at(&mut self, place: Place) -> Mark {
+    fn code_label_at(&mut self, place: Place) -> CodeLabel {
         self.places.push(place);
-        Mark(self.places.len() - 1)
+        CodeLabel(self.places.len() - 1)
     }
 
     /// Runs `encode` once every address is known. Encoders run in the order given.

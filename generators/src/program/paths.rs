@@ -2,7 +2,7 @@
 
 use winunwind_model::{Input, Interrupt, Path, Register, Value};
 
-use super::{Layout, Mark, Piece, Program};
+use super::{CodeLabel, Layout, Piece, Program};
 
 /// Something that a path may turn on: a branch, or an interrupt.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,7 +20,7 @@ enum Control {
 
 #[derive(Default)]
 pub(super) struct Steering {
-    controls: Vec<(Mark, Control)>,
+    controls: Vec<(CodeLabel, Control)>,
     paths: Vec<(Piece, Way)>,
 }
 

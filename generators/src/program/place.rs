@@ -2,7 +2,7 @@
 
 use winunwind_model::{Function, Instruction};
 
-use super::{Draft, Layout, Line, Mark, Piece, Place, Program, Source};
+use super::{CodeLabel, Draft, Layout, Line, Piece, Place, Program, Source};
 use crate::{Assembler, BuildError};
 
 impl Program {
@@ -21,21 +21,26 @@ impl Program {
 
     pub(super) fn place(mut self) -> Result<Layout, BuildError> {
         if self.places.iter().any(|it| matches!(it, Place::Unbound)) {
-            return Err(BuildError::Unencodable("a mark was never bound".into()));
+            return Err(BuildError::Unencodable(
+                "a code label was never bound".into(),
+            ));
         }
         let mut ends = self.assign_addresses();
         while self.lengthen_a_branch() {
             ends = self.assign_addresses();
         }
-        let marks: Vec<(Piece, u32)> = (0..self.places.len())
+        let code_labels: Vec<(Piece, u32)> = (0..self.places.len())
             .map(|index| match self.places[index] {
-                Place::Line(piece, _) => (piece, self.rva(Mark(index))),
-                _ => (Piece(0), self.rva(Mark(index))),
+                Place::Line(piece, _) => (piece, self.rva(CodeLabel(index))),
+                _ => (Piece(0), self.rva(CodeLabel(index))),
             })
             .collect();
-        let functions = self.drafts.into_iter().map(|draft| draft.finish(&marks));
+        let functions = self
+            .drafts
+            .into_iter()
+            .map(|draft| draft.finish(&code_labels));
         self.subject.functions = functions.collect::<Result<_, _>>()?;
-        Ok(Layout::new(self.subject, marks, ends))
+        Ok(Layout::new(self.subject, code_labels, ends))
     }
 
     /// Returns where each image's code ends.
@@ -80,8 +85,8 @@ impl Program {
         found.is_some()
     }
 
-    fn rva(&self, mark: Mark) -> u32 {
-        match self.places[mark.0] {
+    fn rva(&self, code_label: CodeLabel) -> u32 {
+        match self.places[code_label.0] {
             Place::Unbound => 0,
             Place::Rva(rva) => rva,
             Place::Line(piece, index) => {
@@ -96,7 +101,7 @@ impl Program {
 }
 
 impl Draft {
-    fn finish(self, marks: &[(Piece, u32)]) -> Result<Function, BuildError> {
+    fn finish(self, code_labels: &[(Piece, u32)]) -> Result<Function, BuildError> {
         let mut function = self.function;
         function.code.reserve_exact(self.lines.len());
         for line in self.lines {
@@ -105,7 +110,7 @@ impl Draft {
                 Source::Text | Source::Gap { .. } => continue,
                 Source::Bytes(bytes) => bytes,
                 Source::Relative { target, forms } => {
-                    let (form, target) = (&forms[0], marks[target.0].1);
+                    let (form, target) = (&forms[0], code_labels[target.0].1);
                     text = text.replacen("{}", &format!("{target:#x}"), 1);
                     (form.encode)(line.rva, target)
                         .filter(|bytes| bytes.len() as u32 == form.size)

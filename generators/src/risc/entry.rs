@@ -9,14 +9,14 @@ use super::{Code, Format, Isa, RecordPlan};
 use crate::{
     BuildError,
     catalog::present,
-    program::{Layout, Mark, Piece},
+    program::{CodeLabel, Layout, Piece},
 };
 
 /// A described epilog.
 pub(super) struct Scope {
-    pub start: Mark,
+    pub start: CodeLabel,
     /// Where its last slot ends, if that is in the piece.
-    pub end: Option<Mark>,
+    pub end: Option<CodeLabel>,
     /// Up to and with the end code.
     pub codes: Vec<Code>,
     pub condition: u8,
@@ -36,7 +36,7 @@ pub(super) struct Entry {
     /// The fields and layouts of the packed word for the frame.
     pub packing: Option<(u32, Vec<&'static str>)>,
     /// The instructions that have codes, each with its size and the name of one.
-    pub coded: Vec<(Mark, u32, &'static str)>,
+    pub coded: Vec<(CodeLabel, u32, &'static str)>,
 }
 
 fn add_layouts(layout: &mut Layout, piece: Piece, names: impl IntoIterator<Item = &'static str>) {
@@ -94,8 +94,8 @@ impl Entry {
 
     /// Checks that the assembler chose the widths that the codes say, and names the codes.
     fn match_instructions(&self, layout: &mut Layout, is_packed: bool) -> Result<(), BuildError> {
-        for &(mark, size, name) in &self.coded {
-            let offset = layout.offset(mark);
+        for &(code_label, size, name) in &self.coded {
+            let offset = layout.offset(code_label);
             let function = layout.function(self.piece);
             let index = function.instruction_at(offset).expect("a step was written");
             let instruction = &mut function.code[index];

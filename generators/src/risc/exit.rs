@@ -4,8 +4,8 @@ use winunwind_model::{Region, Register};
 
 use super::{
     Branch, Effect, Ending, Exit, RecordPlan, Routine, Step, Teardown, codes_of,
+    emitter::StepEmitter,
     function::Writer,
-    pen::Pen,
     plan::{Condition, End},
 };
 use crate::{chain::Transfer, program::Piece};
@@ -33,17 +33,19 @@ impl Epilog {
         self.steps.len() <= 4 && !calls && !is_indirect && !self.stops
     }
 
-    fn write_step(&self, pen: &mut Pen, index: usize, condition: Option<Condition>) {
+    fn write_step(&self, emitter: &mut StepEmitter, index: usize, condition: Option<Condition>) {
         let (step, is_last) = (&self.steps[index], index + 1 == self.steps.len());
         let tail_call = self.tail_call.filter(|_| is_last);
         let mut target = None;
         match tail_call {
-            Some((Ending::Jump, callee)) => target = Some(pen.program.start(callee)),
-            Some((_, callee)) => pen.program.input_address(pen.isa.jump_register(), callee),
+            Some((Ending::Jump, callee)) => target = Some(emitter.program.start(callee)),
+            Some((_, callee)) => emitter
+                .program
+                .input_address(emitter.isa.jump_register(), callee),
             None => {}
         }
-        let name = tail_call.map(|(_, callee)| pen.program.function(callee).name.clone());
-        let line = pen.write(step, Region::Epilog, target);
+        let name = tail_call.map(|(_, callee)| emitter.program.function(callee).name.clone());
+        let line = emitter.write(step, Region::Epilog, target);
         line.label.stop = self.stops && is_last;
         let in_epilog = line.label.region == Some(Region::Epilog);
         let features = [
@@ -62,10 +64,18 @@ impl Epilog {
     }
 
     /// Writes the steps from `from` up to `to`, under one scope.
-    fn write(&self, pen: &mut Pen, from: usize, to: usize, condition: Option<Condition>) {
+    fn write(
+        &self,
+        emitter: &mut StepEmitter,
+        from: usize,
+        to: usize,
+        condition: Option<Condition>,
+    ) {
         let beyond = codes_of(&self.steps[to..]);
-        let write = |pen: &mut Pen, index, _: &Step| self.write_step(pen, from + index, condition);
-        if let Some(scope) = pen.epilog(&self.steps[from..to], beyond, write) {
+        let write = |emitter: &mut StepEmitter, index, _: &Step| {
+            self.write_step(emitter, from + index, condition)
+        };
+        if let Some(scope) = emitter.epilog(&self.steps[from..to], beyond, write) {
             scope.end = scope.end.filter(|_| to == self.steps.len());
             scope.canonical = self.canonical;
             scope.condition = condition.map_or(scope.condition, |it| it.code);
@@ -140,7 +150,7 @@ impl Writer<'_> {
             steps: vec![if calls {
                 Step::call(Routine::Abort)
             } else {
-                self.pen.isa.trap()
+                self.emitter.isa.trap()
             }],
             tail_call: None,
             canonical: false,
@@ -166,7 +176,7 @@ impl Writer<'_> {
         exit.style.loads_pc &= exit.ending == Ending::Return && self.custom.is_none();
         let teardown = packed.unwrap_or_else(|| self.frame.teardown(exit.style, self.moved));
         let is_tail_call = exit.ending != Ending::Return;
-        let callee = is_tail_call.then(|| next.unwrap_or_else(|| self.pen.program.leaf()));
+        let callee = is_tail_call.then(|| next.unwrap_or_else(|| self.emitter.program.leaf()));
         let mut epilog = Epilog {
             steps: self.finish(teardown, exit.ending),
             tail_call: callee.map(|callee| (exit.ending, callee)),
@@ -177,7 +187,7 @@ impl Writer<'_> {
         // Outside a scope, unwinding reads the frame register, which so cannot hold a jump's target.
         let jumps_by_anchor = exit.ending == Ending::JumpRegister
             && epilog.steps.len() == 1
-            && (self.frame.anchor_register()).contains(self.pen.isa.jump_register());
+            && (self.frame.anchor_register()).contains(self.emitter.isa.jump_register());
         // While a cookie helper runs, only the code of its call says where SP is.
         if exit.trimmed && epilog.steps[0].calls.is_none() && !jumps_by_anchor {
             epilog.steps[0].codes.clear();
@@ -194,7 +204,7 @@ impl Writer<'_> {
 
     /// Adds the last instruction and the end code.
     fn finish(&self, teardown: Teardown, ending: Ending) -> Vec<Step> {
-        let (isa, mut steps) = (self.pen.isa, teardown.steps);
+        let (isa, mut steps) = (self.emitter.isa, teardown.steps);
         if let Some(last) = steps.last_mut().filter(|_| teardown.returns) {
             last.codes.push((isa.format().end)());
             return steps;
@@ -213,24 +223,32 @@ impl Writer<'_> {
         let (epilog, scratch) = (self.epilog(exit), self.scratch());
         let (register, count) = (Register::Int(scratch), epilog.steps.len());
         // The path that takes the interrupt passes this exit by.
-        let countdown = self.pen.countdown.take();
+        let countdown = self.emitter.countdown.take();
         let condition = exit.condition.filter(|_| epilog.fits_it_block());
-        self.pen.begin(Region::Body);
+        self.emitter.begin(Region::Body);
         let (switch, after) = if let Some(condition) = condition {
-            let switch = self.pen.program.selector_of(register, condition.values());
+            let switch = self
+                .emitter
+                .program
+                .selector_of(register, condition.values());
             let (text, bytes) = condition.it(count);
-            self.pen.program.emit(format!("msr apsr_nzcvq, r{scratch}"));
-            self.pen.program.emit_bytes(text, &bytes);
+            self.emitter
+                .program
+                .emit(format!("msr apsr_nzcvq, r{scratch}"));
+            self.emitter.program.emit_bytes(text, &bytes);
             (switch, None)
         } else {
-            let (switch, after) = (self.pen.program.selector(register), self.pen.program.mark());
-            self.pen.branch(Branch::IfZero(scratch), after);
+            let (switch, after) = (
+                self.emitter.program.selector(register),
+                self.emitter.program.new_code_label(),
+            );
+            self.emitter.branch(Branch::IfZero(scratch), after);
             (switch, Some(after))
         };
-        epilog.write(&mut self.pen, 0, count, condition);
+        epilog.write(&mut self.emitter, 0, count, condition);
         self.ways.through.push(vec![switch]);
         self.falls = after.is_none();
-        (self.pen.pending, self.pen.countdown) = (after, countdown);
+        (self.emitter.pending, self.emitter.countdown) = (after, countdown);
     }
 
     pub(super) fn last_exit(&mut self, exit: Exit, end: End) {
@@ -239,42 +257,43 @@ impl Writer<'_> {
         if exit.aborts && !epilog.stops && epilog.tail_call.is_none() && !end.cold_code {
             epilog.feature = Some("final call");
         }
-        if let Some((_, steps)) = &mut self.pen.countdown {
+        if let Some((_, steps)) = &mut self.emitter.countdown {
             // No interrupt comes at a step that is never run.
             *steps = (*steps).min(count - usize::from(epilog.stops));
-            self.pen.filler();
+            self.emitter.filler();
         }
         let cut = usize::from(end.cut) % count;
         if cut > 0 && !epilog.steps[cut - 1].codes.is_empty() {
             return self.cut_epilog(epilog, cut);
         }
         if !end.cold_code {
-            self.pen.pad(end.length, epilog.size());
-            return epilog.write(&mut self.pen, 0, count, None);
+            self.emitter.pad(end.length, epilog.size());
+            return epilog.write(&mut self.emitter, 0, count, None);
         }
-        self.pen.pad(end.length, epilog.size() + 8);
-        let cold = self.pen.program.mark();
-        self.pen.branch(Branch::Jump, cold);
-        let back = self.pen.program.here();
-        epilog.write(&mut self.pen, 0, count, None);
-        self.pen.program.bind(cold);
-        self.pen.branch(Branch::Jump, back);
+        self.emitter.pad(end.length, epilog.size() + 8);
+        let cold = self.emitter.program.new_code_label();
+        self.emitter.branch(Branch::Jump, cold);
+        let back = self.emitter.program.here();
+        epilog.write(&mut self.emitter, 0, count, None);
+        self.emitter.program.bind(cold);
+        self.emitter.branch(Branch::Jump, back);
     }
 
     /// Ends the entry in the midst of the epilog. A bare `ret` after it needs no entry.
     fn cut_epilog(&mut self, mut epilog: Epilog, cut: usize) {
         epilog.canonical = false;
-        epilog.write(&mut self.pen, 0, cut, None);
-        self.pen.add_layouts(&["epilog cut by the entry's end"]);
+        epilog.write(&mut self.emitter, 0, cut, None);
+        self.emitter.add_layouts(&["epilog cut by the entry's end"]);
         let (rest, count) = (self.declare_fragment(false), epilog.steps.len());
         if cut + 1 < count || self.custom.is_some() {
             let mut inherited = codes_of(&epilog.steps[cut..]);
             inherited.pop();
-            self.pen.open(rest, &RecordPlan::default(), Some(inherited));
+            self.emitter
+                .open(rest, &RecordPlan::default(), Some(inherited));
         } else {
-            self.pen.close();
-            self.pen.program.switch_to(rest);
+            self.emitter.close();
+            self.emitter.program.switch_to(rest);
         }
-        epilog.write(&mut self.pen, cut, count, None);
+        epilog.write(&mut self.emitter, cut, count, None);
     }
 }

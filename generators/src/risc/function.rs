@@ -4,7 +4,7 @@ use winunwind_model::{Arch, FrameKind, Region, Register, RegisterSet, Role};
 
 use super::{
     Branch, Code, Ending, Event, Frame, FramePlan, FunctionPlan, RecordPlan, Shape, Split,
-    WrapPlan, codes_of, entry::Scope, pen::Pen,
+    WrapPlan, codes_of, emitter::StepEmitter, entry::Scope,
 };
 use crate::{
     BuildError,
@@ -27,7 +27,7 @@ pub(super) struct Duties {
 
 /// The state of a function as it is written.
 pub(super) struct Writer<'a> {
-    pub pen: Pen<'a>,
+    pub emitter: StepEmitter<'a>,
     pub frame: Frame,
     pub duties: Duties,
     /// The code that reads the interrupted context, if the function starts on one.
@@ -52,8 +52,8 @@ impl<F: FramePlan> Recipe for FunctionPlan<F> {
         let frame = self.build_frame(self.shape.body.calls, RegisterSet::EMPTY);
         program.subject.vector_length = frame.vector_length as u16;
         program.subject.title = title(&frame, &self.shape);
-        let pen = Pen::new(program, F::ISA);
-        for way in Writer::write(pen, frame, &self.shape, Duties::default()).through {
+        let emitter = StepEmitter::new(program, F::ISA);
+        for way in Writer::write(emitter, frame, &self.shape, Duties::default()).through {
             program.path(piece, way);
         }
         Ok(())
@@ -98,22 +98,27 @@ impl<F: FramePlan> FunctionPlan<F> {
 
 impl<'a> Writer<'a> {
     /// Writes the function from the start of the program's current piece.
-    pub fn write(mut pen: Pen<'a>, frame: Frame, shape: &Shape, duties: Duties) -> Ways {
-        let piece = pen.program.current();
-        let custom = frame.interrupted.map(|kind| pen.isa.custom(kind));
-        pen.held = custom
+    pub fn write(
+        mut emitter: StepEmitter<'a>,
+        frame: Frame,
+        shape: &Shape,
+        duties: Duties,
+    ) -> Ways {
+        let piece = emitter.program.current();
+        let custom = frame.interrupted.map(|kind| emitter.isa.custom(kind));
+        emitter.held = custom
             .as_ref()
             .map_or(RegisterSet::EMPTY, |(_, held)| *held);
         if let Some((Transfer::Interrupt, handler)) = duties.next {
-            pen.countdown = Some((handler, duties.interrupt_after));
+            emitter.countdown = Some((handler, duties.interrupt_after));
         }
-        let function = pen.program.function(piece);
+        let function = emitter.program.function(piece);
         function.contract.frame = frame.interrupted;
         function.contract.changes = duties.may_change;
         function.contract.also_keeps = frame.also_keeps;
         let mut writer = Self {
             name: function.name.to_string(),
-            pen,
+            emitter,
             frame,
             duties,
             custom: custom.map(|(code, _)| code),
@@ -131,37 +136,37 @@ impl<'a> Writer<'a> {
         }
         writer.last_exit(shape.last, shape.end);
         writer.detour(detour);
-        writer.pen.close();
-        writer.ways.detour = writer.ways.detour.or(writer.pen.interrupt);
+        writer.emitter.close();
+        writer.ways.detour = writer.ways.detour.or(writer.emitter.interrupt);
         writer.ways
     }
 
     fn prolog(&mut self, shape: &Shape) {
-        let end_c = self.pen.isa.format().end_c;
-        let mut piece = self.pen.program.current();
+        let end_c = self.emitter.isa.format().end_c;
+        let mut piece = self.emitter.program.current();
         self.frame
             .layouts
             .extend(self.custom.as_ref().map(|code| code.name));
         if shape.late {
-            self.pen.filler();
+            self.emitter.filler();
             piece = self.declare_fragment(false);
         }
         self.open(piece, &shape.record, None);
-        self.pen.prolog(self.frame.prolog());
-        let entry = self.pen.entry.as_mut().expect("it was just opened");
+        self.emitter.prolog(self.frame.prolog());
+        let entry = self.emitter.entry.as_mut().expect("it was just opened");
         entry.own.extend(self.custom.clone());
         if shape.late {
             // MSVC ends such a prolog as a fragment's, with a parent that has no frame.
             entry.own.extend(end_c.map(|end_c| end_c()));
             entry.packing = None;
-            self.pen.add_layouts(&["late frame"]);
+            self.emitter.add_layouts(&["late frame"]);
         }
     }
 
     pub fn declare_fragment(&mut self, apart: bool) -> Piece {
         self.fragments += 1;
         let name = format!("{}.{}", self.name, self.fragments);
-        let program = &mut self.pen.program;
+        let program = &mut self.emitter.program;
         match apart {
             true => program.declare(name, Role::Fragment),
             false => program.declare_after(program.current(), name, Role::Fragment),
@@ -170,14 +175,14 @@ impl<'a> Writer<'a> {
 
     /// Goes on in `piece`, under an entry that is packed if the frame and the plan allow it.
     pub fn open(&mut self, piece: Piece, plan: &RecordPlan, inherited: Option<Vec<Code>>) {
-        self.pen.open(piece, plan, inherited);
-        self.pen.add_layouts(&self.frame.layouts);
+        self.emitter.open(piece, plan, inherited);
+        self.emitter.add_layouts(&self.frame.layouts);
         let packing = self
             .frame
             .packing
             .as_ref()
             .filter(|_| self.custom.is_none());
-        if let Some(entry) = &mut self.pen.entry {
+        if let Some(entry) = &mut self.emitter.entry {
             entry.packing = packing.map(|packing| (packing.word, packing.layouts.clone()));
         }
     }
@@ -197,57 +202,60 @@ impl<'a> Writer<'a> {
             Event::Wrap(plan, record) => self.wrap(*plan, record),
             Event::NeverScopes(count) => (0..*count).for_each(|_| self.never_scope()),
         }
-        self.falls = self.pen.pending.is_none();
+        self.falls = self.emitter.pending.is_none();
     }
 
     fn split(&mut self, split: &Split) {
-        let is_empty = self.pen.program.last().is_none();
+        let is_empty = self.emitter.program.last().is_none();
         if split.length > 0 || is_empty {
             let jump = if split.apart { 4 } else { 0 };
-            self.pen
-                .pad(split.length, self.pen.isa.filler().size + jump);
-            self.pen.filler();
+            self.emitter
+                .pad(split.length, self.emitter.isa.filler().size + jump);
+            self.emitter.filler();
             self.falls = true;
         }
         let piece = self.declare_fragment(split.apart);
         if split.apart && self.falls {
-            self.pen.branch(Branch::Jump, self.pen.program.start(piece));
+            self.emitter
+                .branch(Branch::Jump, self.emitter.program.start(piece));
         }
         self.open_fragment(piece, &split.record);
     }
 
     fn cold_fragment(&mut self, plan: &RecordPlan) {
-        let (home, cold) = (self.pen.program.current(), self.declare_fragment(true));
-        self.pen.branch(Branch::Jump, self.pen.program.start(cold));
-        let back = self.pen.program.here();
-        let entry = self.pen.entry.take();
+        let (home, cold) = (self.emitter.program.current(), self.declare_fragment(true));
+        self.emitter
+            .branch(Branch::Jump, self.emitter.program.start(cold));
+        let back = self.emitter.program.here();
+        let entry = self.emitter.entry.take();
         self.open_fragment(cold, plan);
-        self.pen.branch(Branch::Jump, back);
-        self.pen.close();
-        self.pen.program.switch_to(home);
-        self.pen.entry = entry;
+        self.emitter.branch(Branch::Jump, back);
+        self.emitter.close();
+        self.emitter.program.switch_to(home);
+        self.emitter.entry = entry;
         // The way back must not lead past the end of the piece.
-        self.pen.filler();
+        self.emitter.filler();
     }
 
     fn wrap(&mut self, plan: WrapPlan, record: &RecordPlan) {
-        let mut wrap = self.pen.isa.wrap(&self.frame, plan);
+        let mut wrap = self.emitter.isa.wrap(&self.frame, plan);
         let saves = wrap.before.iter().chain(&wrap.enter).map(|step| step.saves);
         let saved = saves.fold(RegisterSet::EMPTY, |all, saves| all | saves);
-        self.pen.filler();
+        self.emitter.filler();
         if saved.is_empty() {
             return;
         }
         for step in &wrap.before {
-            self.pen.body(step);
+            self.emitter.body(step);
         }
         wrap.inherited.extend(self.custom.clone());
         let region = self.declare_fragment(false);
-        self.pen.open(region, record, Some(wrap.inherited.clone()));
-        self.pen.add_layouts(&["shrink-wrapped"]);
-        self.pen.prolog(wrap.enter.iter());
+        self.emitter
+            .open(region, record, Some(wrap.inherited.clone()));
+        self.emitter.add_layouts(&["shrink-wrapped"]);
+        self.emitter.prolog(wrap.enter.iter());
         self.overwrite(saved);
-        let format = self.pen.isa.format();
+        let format = self.emitter.isa.format();
         let end_c = format.end_c.map(|end_c| end_c());
         let is_whole = codes_of(&wrap.leave).last() == end_c.as_ref();
         let beyond = end_c
@@ -255,7 +263,7 @@ impl<'a> Writer<'a> {
             .into_iter()
             .chain(wrap.inherited);
         let beyond = beyond.chain([(format.end)()]).collect();
-        if let Some(scope) = self.pen.plain_epilog(&wrap.leave, beyond) {
+        if let Some(scope) = self.emitter.plain_epilog(&wrap.leave, beyond) {
             scope.end = scope.end.filter(|_| is_whole);
         }
         let rest = self.declare_fragment(false);
@@ -264,10 +272,10 @@ impl<'a> Writer<'a> {
 
     /// Whoever ignores the condition takes the frame for gone.
     fn never_scope(&mut self) {
-        let start = self.pen.begin(Region::Body);
-        self.pen.filler().feature("scope that never applies");
-        let codes = self.pen.isa.ending(Ending::Return).codes;
-        if let Some(entry) = &mut self.pen.entry {
+        let start = self.emitter.begin(Region::Body);
+        self.emitter.filler().feature("scope that never applies");
+        let codes = self.emitter.isa.ending(Ending::Return).codes;
+        if let Some(entry) = &mut self.emitter.entry {
             entry.scopes.push(Scope {
                 start,
                 end: None,

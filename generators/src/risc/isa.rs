@@ -5,7 +5,7 @@ use std::fmt::Debug;
 use winunwind_model::{Arch, FrameKind, Register, RegisterSet};
 
 use super::{Code, Ending, Format, Frame, Move, Routine, Step, WrapPlan};
-use crate::program::{Line, Mark, Program};
+use crate::program::{CodeLabel, Line, Program};
 
 /// An architecture's plan for a frame.
 pub(crate) trait FramePlan: Clone + Debug + Send + Sync + 'static {
@@ -58,7 +58,7 @@ pub(crate) trait Isa: Sync {
     /// The packed word, with its meaning, for an entry of a frame that packs to `fields`.
     fn pack(&self, fields: u32, prolog: bool, epilog: bool, length: u32) -> Option<(u32, String)>;
 
-    fn branch<'a>(&self, program: &'a mut Program, branch: Branch, to: Mark) -> &'a mut Line;
+    fn branch<'a>(&self, program: &'a mut Program, branch: Branch, to: CodeLabel) -> &'a mut Line;
 
     /// The volatile register that indirect calls and jumps go through.
     fn jump_register(&self) -> Register;

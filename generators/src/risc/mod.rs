@@ -5,13 +5,13 @@
 //! frame, cuts it into fragments, and encodes their entries.
 
 mod body;
+mod emitter;
 mod entry;
 mod exit;
 pub(crate) mod features;
 mod frame;
 mod function;
 mod isa;
-mod pen;
 mod plan;
 mod routine;
 pub(crate) mod shape;

@@ -1,14 +1,14 @@
 //! The runtime routines that generated functions call.
 
-use super::{Isa, RecordPlan, Routine, pen::Pen};
+use super::{Isa, RecordPlan, Routine, emitter::StepEmitter};
 use crate::program::{Piece, Program};
 
 /// The routine in the current image, written the first time that it is asked for.
 pub(super) fn declare(program: &mut Program, isa: &'static dyn Isa, routine: Routine) -> Piece {
     program.shared(routine.name(), |program, piece| {
-        let mut pen = Pen::new(program, isa);
+        let mut emitter = StepEmitter::new(program, isa);
         if routine == Routine::Abort {
-            pen.body(&isa.trap()).stop();
+            emitter.body(&isa.trap()).stop();
             return;
         }
         let helper = isa.helper(routine);
@@ -16,13 +16,13 @@ pub(super) fn declare(program: &mut Program, isa: &'static dyn Isa, routine: Rou
             single: true,
             ..RecordPlan::default()
         };
-        pen.open(piece, &plan, helper.inherited);
-        pen.prolog(helper.prolog.iter());
+        emitter.open(piece, &plan, helper.inherited);
+        emitter.prolog(helper.prolog.iter());
         for step in &helper.body {
-            pen.body(step);
+            emitter.body(step);
         }
-        pen.plain_epilog(&helper.epilog, Vec::new());
-        pen.close();
+        emitter.plain_epilog(&helper.epilog, Vec::new());
+        emitter.close();
         let contract = &mut program.function(piece).contract;
         (contract.helper, contract.moves_sp) = (true, helper.moves_sp);
         contract.changes = helper.changes;

@@ -5,12 +5,12 @@ use winunwind_model::{Arch, FrameKind, Register, RegisterSet};
 
 use super::{
     Branch, Ending, Frame, FramePlan, FunctionPlan,
+    emitter::StepEmitter,
     function::{Duties, Writer, scratch_registers},
-    pen::Pen,
 };
 use crate::{
     BuildError, Plan,
-    chain::{Chain, Site, Transfer, Ways, chains},
+    chain::{Chain, ChainPosition, Transfer, Ways, chains},
     draw::{one_of, size},
     plan::{Recipe, plans},
     program::Program,
@@ -53,10 +53,14 @@ impl<F: FramePlan> Recipe for Stack<F> {
 
     fn emit(&self, program: &mut Program) -> Result<(), BuildError> {
         let mut spare = RegisterSet::EMPTY;
-        self.0.emit(program, |program, member, site| {
-            Ok(match site.leaf {
-                true => leaf(Pen::new(program, F::ISA), site),
-                false => member.write(Pen::new(program, F::ISA), site, &mut spare),
+        self.0.emit(program, |program, member, chain_position| {
+            Ok(match chain_position.leaf {
+                true => leaf(StepEmitter::new(program, F::ISA), chain_position),
+                false => member.write(
+                    StepEmitter::new(program, F::ISA),
+                    chain_position,
+                    &mut spare,
+                ),
             })
         })
     }
@@ -69,17 +73,22 @@ fn spare_registers(frame: &Frame) -> RegisterSet {
 
 impl<F: FramePlan> Member<F> {
     /// `spare` holds the spare registers of the frame before, and then of this one.
-    fn write(&self, pen: Pen, site: Site, spare: &mut RegisterSet) -> Ways {
+    fn write(
+        &self,
+        emitter: StepEmitter,
+        chain_position: ChainPosition,
+        spare: &mut RegisterSet,
+    ) -> Ways {
         let mut function = self.function.clone();
         function.shape.interrupted =
-            (site.entered_by == Transfer::Interrupt).then_some(self.handles);
-        let calls = site.next.is_some() || function.shape.body.calls;
+            (chain_position.entered_by == Transfer::Interrupt).then_some(self.handles);
+        let calls = chain_position.next.is_some() || function.shape.body.calls;
         // After a tail call, the volatile registers no longer hold their entry values.
         let frame = function.build_frame(calls, scratch_registers(F::ISA.arch()));
-        let is_funclet = site.entered_by == Transfer::Funclet;
+        let is_funclet = chain_position.entered_by == Transfer::Funclet;
         let duties = Duties {
-            next: site.next,
-            must_stop: site.must_stop,
+            next: chain_position.next,
+            must_stop: chain_position.must_stop,
             may_change: if is_funclet {
                 *spare - frame.saved
             } else {
@@ -88,21 +97,24 @@ impl<F: FramePlan> Member<F> {
             interrupt_after: self.interrupt_after as usize,
         };
         *spare = spare_registers(&frame);
-        Writer::write(pen, frame, &function.shape, duties)
+        Writer::write(emitter, frame, &function.shape, duties)
     }
 }
 
-fn leaf(mut pen: Pen, site: Site) -> Ways {
-    pen.add_layouts(&["leaf"]);
-    pen.filler();
-    let detour = site.must_stop.then(|| {
-        let (switch, after) = (pen.program.selector(Register::Int(0)), pen.program.mark());
-        pen.branch(Branch::IfZero(0), after);
-        pen.body(&pen.isa.trap()).stop();
-        pen.program.bind(after);
+fn leaf(mut emitter: StepEmitter, chain_position: ChainPosition) -> Ways {
+    emitter.add_layouts(&["leaf"]);
+    emitter.filler();
+    let detour = chain_position.must_stop.then(|| {
+        let (switch, after) = (
+            emitter.program.selector(Register::Int(0)),
+            emitter.program.new_code_label(),
+        );
+        emitter.branch(Branch::IfZero(0), after);
+        emitter.body(&emitter.isa.trap()).stop();
+        emitter.program.bind(after);
         switch
     });
-    pen.body(&pen.isa.ending(Ending::Return));
+    emitter.body(&emitter.isa.ending(Ending::Return));
     Ways {
         through: vec![Vec::new()],
         detour,

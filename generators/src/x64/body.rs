@@ -4,7 +4,7 @@ use winunwind_encoder::x64::Op;
 use winunwind_model::{Register, Role};
 
 use super::{
-    entries::Kind,
+    entries::EntryKind,
     fragments::Finish,
     instructions::{R10, RAX, REX, branch_if, jump, load_address, name, near_jump, relative32},
     plan::{Dynamic, NearMiss},
@@ -69,7 +69,7 @@ impl Writer<'_> {
                 } else {
                     near_jump
                 };
-                let [back, turn, on] = [(); 3].map(|()| self.program.mark());
+                let [back, turn, on] = [(); 3].map(|()| self.program.new_code_label());
                 for (target, next) in [(turn, back), (on, turn), (back, on)] {
                     go(self.program, target).feature("jump/inside-entry");
                     self.program.bind(next);
@@ -99,7 +99,7 @@ impl Writer<'_> {
     }
 
     fn dispatch(&mut self, register: u8, jump: &[u8]) {
-        let case = self.program.mark();
+        let case = self.program.new_code_label();
         load_address(self.program, register, case, 0);
         let line = self
             .program
@@ -133,7 +133,7 @@ impl Writer<'_> {
         let piece = self.program.declare(name, Role::Fragment);
         let start = self.program.start(piece);
         self.ways.through.push(vec![branch_if(self.program, start)]);
-        self.begin_entry(piece, Kind::Unchained);
+        self.begin_entry(piece, EntryKind::Unchained);
         self.layout("unchained-part");
         let allocation = (size > 0).then(|| Op::allocate(size, 1));
         let pushed = self.pushed();

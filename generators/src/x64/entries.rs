@@ -10,12 +10,12 @@ use crate::{
     BuildError,
     catalog::present,
     handler::HandlerPlan,
-    program::{Layout, Mark, Piece},
+    program::{CodeLabel, Layout, Piece},
 };
 
 /// How an entry hangs together with the others, which it names by their index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Kind {
+pub(super) enum EntryKind {
     Primary,
     Chained {
         parent: usize,
@@ -31,12 +31,12 @@ pub(super) enum Kind {
 #[derive(Debug)]
 pub(super) struct TableEntry {
     pub piece: Piece,
-    pub kind: Kind,
-    pub prolog_end: Mark,
+    pub kind: EntryKind,
+    pub prolog_end: CodeLabel,
     /// In the order of the prolog, each with the place from which it counts.
-    pub codes: Vec<(Mark, Op)>,
+    pub codes: Vec<(CodeLabel, Op)>,
     /// Version 2: where each epilog starts.
-    pub epilogs: Vec<Mark>,
+    pub epilogs: Vec<CodeLabel>,
 }
 
 /// All entries of a function. One refers only to those before it.
@@ -54,7 +54,7 @@ impl Entries {
     pub fn encode(&self, layout: &mut Layout) -> Result<(), BuildError> {
         for entry in &self.list {
             match entry.kind {
-                Kind::Indirect { target, hops } => self.redirect(layout, entry, target, hops),
+                EntryKind::Indirect { target, hops } => self.redirect(layout, entry, target, hops),
                 _ => self.give_record(layout, entry)?,
             }
             self.state_coverage(layout, entry);
@@ -66,12 +66,12 @@ impl Entries {
         let handler = self
             .handler
             .as_ref()
-            .filter(|_| entry.kind == Kind::Primary);
+            .filter(|_| entry.kind == EntryKind::Primary);
         let codes = entry.codes.iter();
         let record = Record {
-            version2: self.version2 && entry.kind != Kind::Unchained,
+            version2: self.version2 && entry.kind != EntryKind::Unchained,
             flags: match (entry.kind, handler) {
-                (Kind::Chained { .. }, _) => CHAININFO,
+                (EntryKind::Chained { .. }, _) => CHAININFO,
                 (_, Some(it)) => {
                     (u8::from(it.search) * EHANDLER) | (u8::from(it.unwind) * UHANDLER)
                 }
@@ -86,7 +86,7 @@ impl Entries {
         let slots = parts[0].bytes[2];
         let layouts = &mut layout.function(entry.piece).layouts;
         layouts.extend(record_layouts(&record, slots).map(Feature::Borrowed));
-        if let Kind::Chained { parent } = entry.kind {
+        if let EntryKind::Chained { parent } = entry.kind {
             parts.push(runtime_function("parent", self.words(layout, parent)));
         }
         if let Some(handler) = handler {
@@ -133,10 +133,10 @@ impl Entries {
     /// The entry itself, then each one that Windows goes on to.
     fn lineage<'a>(&'a self, entry: &'a TableEntry) -> impl Iterator<Item = &'a TableEntry> {
         std::iter::successors(Some(entry), |entry| match entry.kind {
-            Kind::Chained { parent: next } | Kind::Indirect { target: next, .. } => {
+            EntryKind::Chained { parent: next } | EntryKind::Indirect { target: next, .. } => {
                 Some(&self.list[next])
             }
-            Kind::Primary | Kind::Unchained => None,
+            EntryKind::Primary | EntryKind::Unchained => None,
         })
     }
 
@@ -155,13 +155,13 @@ impl Entries {
         }
         let lineage = self.lineage(entry);
         let depth = lineage
-            .filter(|it| matches!(it.kind, Kind::Chained { .. }))
+            .filter(|it| matches!(it.kind, EntryKind::Chained { .. }))
             .count();
         let hops = match entry.kind {
-            Kind::Indirect { hops, .. } => hops,
+            EntryKind::Indirect { hops, .. } => hops,
             _ => 0,
         };
-        function.handler = handler.filter(|_| entry.kind != Kind::Unchained);
+        function.handler = handler.filter(|_| entry.kind != EntryKind::Unchained);
         let handler = self.handler.as_ref().filter(|_| function.handler.is_some());
         let layouts = [
             (depth > 0, "chained"),

@@ -5,7 +5,7 @@ use winunwind_model::{Region, Register};
 
 use super::{
     ending::Departure,
-    entries::Kind,
+    entries::EntryKind,
     instructions::{
         R9, R11, R12, RAX, RBP, REX, REX_W, RSP, memory, name, skip_second_time, skip_unless,
         with_rex,
@@ -22,7 +22,7 @@ impl Writer<'_> {
         if !self.may_leave() {
             return;
         }
-        let on = self.program.mark();
+        let on = self.program.new_code_label();
         let calls_itself = exit.ending == Ending::JumpToOwnStart && self.plan.entry == Entry::Call;
         if calls_itself && !std::mem::replace(&mut self.called_itself, true) {
             skip_second_time(self.program, R9, 0x5E1F_CA11, on);
@@ -123,7 +123,7 @@ impl Writer<'_> {
     fn split_if(&mut self, wanted: bool) {
         if wanted && self.program.last().is_some() {
             let piece = self.touching_fragment("tail");
-            self.begin_entry(piece, Kind::Chained { parent: 0 });
+            self.begin_entry(piece, EntryKind::Chained { parent: 0 });
             self.layout("epilog/across-fragments");
         }
     }
@@ -143,7 +143,7 @@ impl Writer<'_> {
         let error_code = 8 * i64::from(self.plan.entry == Entry::InterruptWithErrorCode);
         self.release(exit.release, -error_code, false);
         let piece = self.touching_fragment("iretq");
-        self.begin_entry(piece, Kind::Unchained);
+        self.begin_entry(piece, EntryKind::Unchained);
         self.program.function(piece).establisher = (error_code == 0).then_some(0);
         self.code(Op::MachineFrame { error_code: false });
         self.program.emit("iretq").feature("ending/iretq");

@@ -4,12 +4,12 @@ use winunwind_encoder::x64::Op;
 use winunwind_model::{Region, Role};
 
 use super::{
-    entries::Kind,
+    entries::EntryKind,
     instructions::{R8, jump, skip_second_time},
     plan::{Fragment, Link, Position},
     writer::Writer,
 };
-use crate::program::{Mark, Piece};
+use crate::program::{CodeLabel, Piece};
 
 /// Where control goes after the last fragment.
 #[derive(Clone, Copy, Debug)]
@@ -17,7 +17,7 @@ pub(super) enum Finish {
     Exit,
     /// Back to an earlier part, in which only the first `saves` count.
     Back {
-        to: Mark,
+        to: CodeLabel,
         saves: usize,
     },
 }
@@ -90,7 +90,7 @@ impl Writer<'_> {
     /// Begins the fragment's entry, tied to that of the part before it.
     fn link(&mut self, piece: Piece, link: Link) {
         let previous = match self.current().kind {
-            Kind::Indirect { target, .. } => target,
+            EntryKind::Indirect { target, .. } => target,
             _ => self.entry,
         };
         let before = &self.entries.list[previous];
@@ -98,14 +98,16 @@ impl Writer<'_> {
         let only_saves = ops().all(|op| matches!(op, Op::Save { .. }));
         let (kind, restated) = match (link, before.kind) {
             (Link::Indirect(hops), _) => (
-                Kind::Indirect {
+                EntryKind::Indirect {
                     target: previous,
                     hops,
                 },
                 Vec::new(),
             ),
-            (Link::Sibling, Kind::Chained { .. }) if only_saves => (before.kind, ops().collect()),
-            _ => (Kind::Chained { parent: previous }, Vec::new()),
+            (Link::Sibling, EntryKind::Chained { .. }) if only_saves => {
+                (before.kind, ops().collect())
+            }
+            _ => (EntryKind::Chained { parent: previous }, Vec::new()),
         };
         self.begin_entry(piece, kind);
         if !restated.is_empty() {
@@ -116,12 +118,12 @@ impl Writer<'_> {
 
     /// A jump to the first byte of a chained entry is no tail call.
     fn loop_once(&mut self, fragment: &Fragment, level: usize) {
-        let chained = matches!(self.current().kind, Kind::Chained { .. });
+        let chained = matches!(self.current().kind, EntryKind::Chained { .. });
         // r8 remembers the first turn, and in a stack another frame may have left it so.
         if !fragment.loops || !chained || self.anchor().0 == R8 || !self.setting.is_alone() {
             return;
         }
-        let (start, on) = (self.program.here(), self.program.mark());
+        let (start, on) = (self.program.here(), self.program.new_code_label());
         skip_second_time(self.program, R8, 0x100B_0000 + level as u32, on);
         jump(self.program, start).feature("jump/own-chained-start");
         self.program.bind(on);

@@ -4,7 +4,7 @@
 pub(super) use winunwind_encoder::x64::name;
 use winunwind_model::{Arch, Register};
 
-use crate::program::{Line, Mark, Program, Switch};
+use crate::program::{CodeLabel, Line, Program, Switch};
 
 pub(super) const RAX: u8 = 0;
 pub(super) const RCX: u8 = 1;
@@ -35,7 +35,7 @@ pub(super) fn memory(base: u8, displacement: i32) -> String {
     }
 }
 
-/// The same for any distance, which goes through rax if no displacement holds it.
+/// A memory operand at any distance from `base`. One that no displacement holds is put in rax.
 pub(super) fn far_memory(program: &mut Program, base: u8, distance: i64) -> String {
     if let Ok(displacement) = i32::try_from(distance) {
         return memory(base, displacement);
@@ -52,7 +52,7 @@ pub(super) fn relative32<'a>(
     program: &'a mut Program,
     text: impl Into<String>,
     opcode: &[u8],
-    target: Mark,
+    target: CodeLabel,
 ) -> &'a mut Line {
     program.emit_relative(text, target, opcode.len() as u32 + 4, encode32(opcode))
 }
@@ -62,7 +62,7 @@ pub(super) fn shortest<'a>(
     program: &'a mut Program,
     text: impl Into<String>,
     (short, near): (&[u8], &[u8]),
-    target: Mark,
+    target: CodeLabel,
 ) -> &'a mut Line {
     let (opcode, size) = (short.to_vec(), short.len() as u32 + 1);
     let line = program.emit_relative(text, target, size, move |at, to| {
@@ -80,27 +80,27 @@ fn encode32(opcode: &[u8]) -> impl Fn(u32, u32) -> Option<Vec<u8>> + use<> {
     }
 }
 
-pub(super) fn jump(program: &mut Program, target: Mark) -> &mut Line {
+pub(super) fn jump(program: &mut Program, target: CodeLabel) -> &mut Line {
     shortest(program, "jmp {}", (&[0xEB], &[0xE9]), target)
 }
 
-pub(super) fn near_jump(program: &mut Program, target: Mark) -> &mut Line {
+pub(super) fn near_jump(program: &mut Program, target: CodeLabel) -> &mut Line {
     relative32(program, "jmp {}", &[0xE9], target)
 }
 
-fn jump_if_equal(program: &mut Program, target: Mark) {
+fn jump_if_equal(program: &mut Program, target: CodeLabel) {
     shortest(program, "je {}", (&[0x74], &[0x0F, 0x84]), target);
 }
 
 /// Goes to `target` unless the switch is on.
-pub(super) fn skip_unless(program: &mut Program, target: Mark) -> Switch {
+pub(super) fn skip_unless(program: &mut Program, target: CodeLabel) -> Switch {
     let switch = test_selector(program);
     jump_if_equal(program, target);
     switch
 }
 
 /// Goes to `target` if the switch is on.
-pub(super) fn branch_if(program: &mut Program, target: Mark) -> Switch {
+pub(super) fn branch_if(program: &mut Program, target: CodeLabel) -> Switch {
     let switch = test_selector(program);
     shortest(program, "jne {}", (&[0x75], &[0x0F, 0x85]), target);
     switch
@@ -114,7 +114,7 @@ fn test_selector(program: &mut Program) -> Switch {
 
 /// Goes to `target` if `register` holds `token`, and else puts it there: the code that follows
 /// runs once.
-pub(super) fn skip_second_time(program: &mut Program, register: u8, token: u32, target: Mark) {
+pub(super) fn skip_second_time(program: &mut Program, register: u8, token: u32, target: CodeLabel) {
     program.emit(format!("cmp {}, {token:#x}", name(register)));
     jump_if_equal(program, target);
     program.emit(format!("mov {}, {token:#x}", name(register)));
@@ -134,7 +134,7 @@ pub(super) fn call_probe(program: &mut Program) -> &mut Line {
 }
 
 /// Loads the address of `target`, less `bias`.
-pub(super) fn load_address(program: &mut Program, register: u8, target: Mark, bias: u32) {
+pub(super) fn load_address(program: &mut Program, register: u8, target: CodeLabel, bias: u32) {
     let encode = encode32(&[REX_W | (register >> 3) << 2, 0x8D, (register & 7) << 3 | 5]);
     let text = match bias {
         0 => format!("lea {}, [{{}}]", name(register)),

@@ -15,7 +15,7 @@ pub(super) struct FramePlan {
     pub pushes: Vec<u8>,
     /// The first push has a REX prefix that it does not need.
     pub hot_patchable: bool,
-    /// So many `push rax` follow, each an allocation with a code of its own.
+    /// How many `push rax` follow the pushes, each an allocation with a code of its own.
     pub spills: u32,
     pub allocation: Allocation,
     pub frame_register: Option<FrameRegister>,

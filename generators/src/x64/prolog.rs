@@ -5,7 +5,7 @@ use winunwind_encoder::x64::Op;
 use winunwind_model::{Region, Register};
 
 use super::{
-    entries::Kind,
+    entries::EntryKind,
     frame::Slot,
     instructions::{
         R10, RAX, REX, RSP, call_probe, is_volatile, jump, memory, name, skip_unless, with_rex,
@@ -84,7 +84,7 @@ impl Writer<'_> {
             self.end_prolog();
             self.region = Region::Prolog;
             let piece = self.touching_fragment("part");
-            self.begin_entry(piece, Kind::Chained { parent: 0 });
+            self.begin_entry(piece, EntryKind::Chained { parent: 0 });
             self.layout("chained/allocation");
         }
         self.offer_interrupt(Moment::Prolog);
@@ -159,7 +159,7 @@ impl Writer<'_> {
         let Some(EarlyExit { exit, .. }) = self.plan.early_exit.filter(wanted) else {
             return;
         };
-        let on = self.program.mark();
+        let on = self.program.new_code_label();
         self.ways.through.push(vec![skip_unless(self.program, on)]);
         if before_frame {
             self.frameless_exit(exit);
@@ -177,7 +177,7 @@ impl Writer<'_> {
         };
         let (start, end) = (
             self.program.start(self.program.current()),
-            self.program.mark(),
+            self.program.new_code_label(),
         );
         jump(self.program, end).feature("prolog/beyond-last-code");
         self.program.gap_until(start, size);

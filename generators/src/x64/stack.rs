@@ -9,9 +9,9 @@ use super::{
 };
 use crate::{
     BuildError,
-    chain::{Chain, Site, Transfer, Ways},
+    chain::{Chain, ChainPosition, Transfer, Ways},
     plan::Recipe,
-    program::{Mark, Piece, Program},
+    program::{CodeLabel, Piece, Program},
 };
 
 /// Where an interrupt strikes.
@@ -39,7 +39,7 @@ pub(super) struct StackFrame {
 /// A function's place in a stack. The default is to stand alone.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Setting {
-    site: Option<Site>,
+    chain_position: Option<ChainPosition>,
     level: usize,
     moment: Moment,
     indirect: bool,
@@ -53,22 +53,22 @@ impl Recipe for Chain<StackFrame> {
     }
 
     fn emit(&self, program: &mut Program) -> Result<(), BuildError> {
-        Chain::emit(self, program, |program, frame, site| {
-            Ok(frame.write(program, site))
+        Chain::emit(self, program, |program, frame, chain_position| {
+            Ok(frame.write(program, chain_position))
         })
     }
 }
 
 impl StackFrame {
-    fn write(&self, program: &mut Program, site: Site) -> Ways {
-        if site.leaf {
+    fn write(&self, program: &mut Program, chain_position: ChainPosition) -> Ways {
+        if chain_position.leaf {
             program.set_region(Region::Leaf, false);
             program.emit("xor eax, eax").feature("stack/leaf");
             program.emit("ret");
             return Ways::default();
         }
-        let transfer = site.next.map(|(transfer, _)| transfer);
-        let mut plan = self.adapted(site.entered_by, transfer);
+        let transfer = chain_position.next.map(|(transfer, _)| transfer);
+        let mut plan = self.adapted(chain_position.entered_by, transfer);
         let level = self.level.min(plan.fragments.len());
         let owes_call = matches!(transfer, Some(Transfer::Call | Transfer::Funclet));
         match level.checked_sub(1) {
@@ -76,13 +76,13 @@ impl StackFrame {
             _ => plan.calls |= owes_call || transfer == Some(Transfer::FinalCall),
         }
         let setting = Setting {
-            site: Some(site),
+            chain_position: Some(chain_position),
             level,
             moment: self.moment,
             indirect: self.indirect,
             owes_call,
         };
-        write(program, site.piece, &plan.reconciled(), setting)
+        write(program, chain_position.piece, &plan.reconciled(), setting)
     }
 
     /// The plan, less what cannot be in such a place.
@@ -124,12 +124,12 @@ impl StackFrame {
 
 impl Setting {
     fn next(&self, how: Transfer) -> Option<Piece> {
-        let (transfer, piece) = self.site?.next?;
+        let (transfer, piece) = self.chain_position?.next?;
         (transfer == how).then_some(piece)
     }
 
     pub fn is_alone(&self) -> bool {
-        self.site.is_none()
+        self.chain_position.is_none()
     }
 
     pub fn tail_target(&self) -> Option<Piece> {
@@ -177,7 +177,7 @@ impl Writer<'_> {
     pub fn take_parent_frame(&mut self) {
         if self
             .setting
-            .site
+            .chain_position
             .is_some_and(|it| it.entered_by == Transfer::Funclet)
         {
             self.program
@@ -202,7 +202,11 @@ impl Writer<'_> {
     /// Calls the next frame if it is to be called from `level`, and says whether it was.
     pub fn call_next_frame(&mut self, level: usize) -> bool {
         let due = self.setting.owes_call && self.setting.level == level;
-        let Some((transfer, next)) = self.setting.site.and_then(|it| it.next).filter(|_| due)
+        let Some((transfer, next)) = self
+            .setting
+            .chain_position
+            .and_then(|it| it.next)
+            .filter(|_| due)
         else {
             return false;
         };
@@ -235,21 +239,21 @@ impl Writer<'_> {
     }
 
     /// The branch to a call that ends the function. Returns where it leads.
-    pub fn branch_to_final_call(&mut self) -> Option<(Mark, Piece)> {
+    pub fn branch_to_final_call(&mut self) -> Option<(CodeLabel, Piece)> {
         let callee = self.setting.next(Transfer::FinalCall)?;
-        let block = self.program.mark();
+        let block = self.program.new_code_label();
         self.ways.detour = Some(branch_if(self.program, block));
         Some((block, callee))
     }
 
     /// Windows looks a return address up as it is, so compilers put `int3` after such a call. The
     /// callee may never return, and so a path of its own leads to the `int3`.
-    pub fn final_call(&mut self, branch: Option<(Mark, Piece)>) {
+    pub fn final_call(&mut self, branch: Option<(CodeLabel, Piece)>) {
         let Some((block, callee)) = branch else {
             return;
         };
         self.program.bind(block);
-        let trap = self.program.mark();
+        let trap = self.program.new_code_label();
         let to_trap = branch_if(self.program, trap);
         self.call_piece(callee);
         self.program.bind(trap);

@@ -4,7 +4,7 @@ use winunwind_encoder::x64::Op;
 use winunwind_model::{Arch, Feature, FrameKind, Region, Register, Role};
 
 use super::{
-    entries::{Entries, Kind, TableEntry},
+    entries::{Entries, EntryKind, TableEntry},
     frame::{Frame, Slot},
     instructions::{RSP, far_memory, name},
     plan::{Entry, FramePlan},
@@ -96,13 +96,13 @@ impl Writer<'_> {
             Entry::Interrupt => Some(FrameKind::Machine),
             Entry::InterruptWithErrorCode => Some(FrameKind::MachineWithErrorCode),
         };
-        self.begin_entry(piece, Kind::Primary);
+        self.begin_entry(piece, EntryKind::Primary);
         self.prolog();
         self.body();
     }
 
     /// Goes on in `piece`, under an entry with no prolog so far.
-    pub fn begin_entry(&mut self, piece: Piece, kind: Kind) {
+    pub fn begin_entry(&mut self, piece: Piece, kind: EntryKind) {
         self.entries.list.push(TableEntry {
             piece,
             kind,
@@ -127,7 +127,7 @@ impl Writer<'_> {
 
     /// Whether the current entry's record lists its epilogs.
     pub fn describes_epilogs(&mut self) -> bool {
-        self.plan.version2 && self.current().kind != Kind::Unchained
+        self.plan.version2 && self.current().kind != EntryKind::Unchained
     }
 
     pub fn primary(&self) -> Piece {
@@ -152,7 +152,9 @@ impl Writer<'_> {
     /// Labels what follows. Only the primary's prolog hides the handler; a fragment's does not.
     pub fn enter(&mut self, region: Region) {
         let reported = match (region, self.current().kind) {
-            (Region::Epilog, _) | (_, Kind::Unchained) | (Region::Prolog, Kind::Primary) => false,
+            (Region::Epilog, _)
+            | (_, EntryKind::Unchained)
+            | (Region::Prolog, EntryKind::Primary) => false,
             _ => self.plan.handler.is_some(),
         };
         self.region = region;

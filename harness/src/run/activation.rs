@@ -15,7 +15,7 @@ pub(super) struct Activation {
     pub(super) step: Expected,
     /// The registers whose saves count.
     saved: RegisterSet,
-    /// Those of `saved` that still hold the value that is in their slot.
+    /// The saved registers that the code has not overwritten yet, and that so agree with their slots.
     intact: RegisterSet,
 }
 

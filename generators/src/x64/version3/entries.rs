@@ -11,7 +11,7 @@ use crate::{
     BuildError,
     catalog::present,
     handler::HandlerPlan,
-    program::{Layout, Mark, Piece},
+    program::{CodeLabel, Layout, Piece},
 };
 
 #[derive(Debug)]
@@ -19,18 +19,18 @@ pub(super) struct TableEntry {
     pub piece: Piece,
     /// The index of the entry that it is chained to.
     pub parent: Option<usize>,
-    pub prolog_end: Mark,
+    pub prolog_end: CodeLabel,
     /// In the order of the prolog, each with the start of its instruction.
-    pub codes: Vec<(Mark, Operation)>,
+    pub codes: Vec<(CodeLabel, Operation)>,
     pub epilogs: Vec<ListedEpilog>,
 }
 
 #[derive(Debug)]
 pub(super) struct ListedEpilog {
-    pub start: Mark,
-    pub last_instruction: Mark,
+    pub start: CodeLabel,
+    pub last_instruction: CodeLabel,
     pub to_parent: bool,
-    pub codes: Vec<(Mark, Operation)>,
+    pub codes: Vec<(CodeLabel, Operation)>,
 }
 
 /// All entries of a function. One refers only to those before it.
@@ -41,8 +41,10 @@ pub(super) struct Entries {
     pub style: Style,
 }
 
-fn placed(layout: &Layout, codes: &[(Mark, Operation)], start: u32) -> Vec<Code> {
-    let place = |&(mark, operation): &(Mark, Operation)| (layout.offset(mark) - start, operation);
+fn placed(layout: &Layout, codes: &[(CodeLabel, Operation)], start: u32) -> Vec<Code> {
+    let place = |&(code_label, operation): &(CodeLabel, Operation)| {
+        (layout.offset(code_label) - start, operation)
+    };
     codes.iter().map(place).collect()
 }
 

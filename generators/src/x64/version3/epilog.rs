@@ -11,7 +11,7 @@ use super::{
     writer::{Layer, Pushed, Writer},
 };
 use crate::{
-    program::Mark,
+    program::CodeLabel,
     x64::{
         frame::Slot,
         instructions::{RDX, RSP, jump, relative32},
@@ -20,7 +20,7 @@ use crate::{
 };
 
 /// The codes of the epilog that is being written, in the order of its instructions.
-type Codes = Vec<(Mark, Operation)>;
+type Codes = Vec<(CodeLabel, Operation)>;
 
 impl Writer<'_> {
     /// Takes the whole frame down and leaves the function.
@@ -69,7 +69,7 @@ impl Writer<'_> {
     }
 
     /// Undoes what the current fragment did, and jumps to `back` in its parent.
-    pub fn epilog_to_parent(&mut self, exit: Exit, back: Mark) {
+    pub fn epilog_to_parent(&mut self, exit: Exit, back: CodeLabel) {
         let layer = [self.layer().clone()];
         let [own] = &layer;
         let lists_reloads = exit.lists_reloads && !own.slots.is_empty();
@@ -87,7 +87,7 @@ impl Writer<'_> {
     }
 
     /// Reloads the saves by store of `layers`, in the epilog or ahead of it.
-    fn begin_epilog(&mut self, exit: Exit, layers: &[Layer]) -> (Mark, Codes) {
+    fn begin_epilog(&mut self, exit: Exit, layers: &[Layer]) -> (CodeLabel, Codes) {
         if !exit.lists_reloads {
             self.reload(layers, None);
         }
@@ -99,7 +99,7 @@ impl Writer<'_> {
         (start, codes)
     }
 
-    fn end_epilog(&mut self, start: Mark, codes: Codes, to_parent: bool) {
+    fn end_epilog(&mut self, start: CodeLabel, codes: Codes, to_parent: bool) {
         let last_instruction = self.program.before_last();
         self.entry().epilogs.push(ListedEpilog {
             start,
@@ -178,7 +178,7 @@ impl Writer<'_> {
     }
 
     /// Code that the older versions would not allow between a release and the pops.
-    fn interleave(&mut self, exit: Exit, start: Mark) {
+    fn interleave(&mut self, exit: Exit, start: CodeLabel) {
         if exit.interleaves {
             (self.program.emit("cmp rcx, rdx")).feature("v3/epilog/other-instruction");
         }

@@ -21,12 +21,12 @@ pub(super) struct CallChain {
 pub(super) struct FunctionPlan {
     pub entry: Entry,
     pub pushes: Vec<Push>,
-    /// So many `push rax` follow, each an allocation with an operation of its own.
+    /// How many `push rax` follow the pushes, each an allocation with an operation of its own.
     pub spills: u32,
     /// Padding in the prolog puts what follows at this offset, if it does not lie further already.
     pub prolog_padding: u32,
     pub allocation: u32,
-    /// So many of the shortest forms of an allocation are passed over.
+    /// 1 keeps allocations from `ALLOC_SMALL`, and 2 from `ALLOC_LARGE` too.
     pub longer_allocations: u8,
     /// Only its register, offset and later allocation count.
     pub frame_register: Option<FrameRegister>,

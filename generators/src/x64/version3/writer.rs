@@ -11,7 +11,7 @@ use super::{
 use crate::{
     BuildError,
     plan::Recipe,
-    program::{Line, Mark, Piece, Program, Way},
+    program::{CodeLabel, Line, Piece, Program, Way},
     x64::{
         self,
         frame::{Frame, Slot},
@@ -255,9 +255,9 @@ impl Writer<'_> {
     }
 
     /// Jumps over padding, so that what follows lies `distance` bytes after `from`.
-    pub fn pad(&mut self, from: Mark, distance: u32) {
+    pub fn pad(&mut self, from: CodeLabel, distance: u32) {
         if distance > 0 {
-            let after = self.program.mark();
+            let after = self.program.new_code_label();
             jump(self.program, after);
             self.program.gap_until(from, distance);
             self.program.bind(after);
@@ -301,7 +301,7 @@ impl Writer<'_> {
     }
 
     fn conditional_exit(&mut self, exit: Exit) {
-        let on = self.program.mark();
+        let on = self.program.new_code_label();
         self.ways.push(vec![skip_unless(self.program, on)]);
         self.exit(exit);
         self.program.bind(on);

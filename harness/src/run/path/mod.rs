@@ -63,7 +63,7 @@ struct Follower<'a, 'r> {
     frames: Vec<Activation>,
     /// The latest instruction reached.
     site: Site,
-    /// That instruction has been let run, and its effects have not been taken in yet.
+    /// The latest instruction has been let run, and its effects have not been taken in yet.
     running: bool,
     /// The instructions of an IT block that are still to come, in the function of `site`.
     it_block: Range<usize>,

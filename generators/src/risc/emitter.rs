@@ -8,15 +8,15 @@ use super::{
     entry::{Entry, Scope},
     routine,
 };
-use crate::program::{Line, Mark, Piece, Program, Switch};
+use crate::program::{CodeLabel, Line, Piece, Program, Switch};
 
-pub(super) struct Pen<'a> {
+pub(super) struct StepEmitter<'a> {
     pub program: &'a mut Program,
     pub isa: &'static dyn Isa,
     /// `None` in code that has no entry.
     pub entry: Option<Entry>,
     /// The target of a branch over an exit: the next line, whichever piece that is in.
-    pub pending: Option<Mark>,
+    pub pending: Option<CodeLabel>,
     /// Registers that an interrupted context holds, so that their saves count for nothing.
     pub held: RegisterSet,
     /// The handler of an interrupt, and how many more steps come before it.
@@ -25,7 +25,7 @@ pub(super) struct Pen<'a> {
     pub interrupt: Option<Switch>,
 }
 
-impl<'a> Pen<'a> {
+impl<'a> StepEmitter<'a> {
     pub fn new(program: &'a mut Program, isa: &'static dyn Isa) -> Self {
         Self {
             program,
@@ -69,7 +69,7 @@ impl<'a> Pen<'a> {
     }
 
     /// Makes ready for a line in `region`, and returns its place.
-    pub fn begin(&mut self, region: Region) -> Mark {
+    pub fn begin(&mut self, region: Region) -> CodeLabel {
         if let Some(pending) = self.pending.take() {
             self.program.bind(pending);
         }
@@ -86,7 +86,7 @@ impl<'a> Pen<'a> {
 
     /// Writes a step, which lies in `region` if it has a code and in the body if not. With a
     /// `target`, it is the jump there.
-    pub fn write(&mut self, step: &Step, region: Region, target: Option<Mark>) -> &mut Line {
+    pub fn write(&mut self, step: &Step, region: Region, target: Option<CodeLabel>) -> &mut Line {
         let callee = step
             .calls
             .map(|it| routine::declare(self.program, self.isa, it));
@@ -124,7 +124,7 @@ impl<'a> Pen<'a> {
         self.body(&self.isa.filler())
     }
 
-    pub fn branch(&mut self, branch: Branch, to: Mark) -> &mut Line {
+    pub fn branch(&mut self, branch: Branch, to: CodeLabel) -> &mut Line {
         self.begin(Region::Body);
         self.isa.branch(self.program, branch, to)
     }
@@ -168,15 +168,15 @@ impl<'a> Pen<'a> {
 
     /// An epilog whose steps need nothing but writing.
     pub fn plain_epilog(&mut self, steps: &[Step], beyond: Vec<Code>) -> Option<&mut Scope> {
-        self.epilog(steps, beyond, |pen, _, step| {
-            pen.write(step, Region::Epilog, None);
+        self.epilog(steps, beyond, |emitter, _, step| {
+            emitter.write(step, Region::Epilog, None);
         })
     }
 
     /// Jumps over padding, so that `rest` more bytes bring the piece to `length`.
     pub fn pad(&mut self, length: u32, rest: u32) {
         if length > rest {
-            let after = self.program.mark();
+            let after = self.program.new_code_label();
             self.branch(Branch::Jump, after);
             let start = self.program.start(self.program.current());
             self.program.gap_until(start, length - rest);
