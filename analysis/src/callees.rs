@@ -261,6 +261,10 @@ impl<'k> Callees<'k, '_> {
             return;
         };
         effect.home_words &= whole.home_words;
+        // A funclet may change any register, and its parent saves those that it does.
+        if self.index.funclets.contains_key(&target) {
+            effect.clobbers -= self.conventions.kept - whole.changed;
+        }
         let volatile = self.conventions.volatile;
         if effect.is_helper {
             effect.clobbers |= whole.changed & (volatile - self.conventions.probe_argument);

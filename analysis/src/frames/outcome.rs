@@ -36,6 +36,7 @@ pub(crate) struct Outcome {
     pub shared: Vec<(u32, u64)>,
     pub guessed_jumps: Vec<u32>,
     pub has_exit: bool,
+    pub releases_callers_stack: bool,
     /// It holds an instruction that suggests data.
     pub is_unlikely: bool,
 }
@@ -132,6 +133,7 @@ impl Frames<'_, '_> {
                     .chain(&interpreter.hubs.framed_jumps)
                     .copied(),
             ),
+            releases_callers_stack: notes.releases_callers_stack,
             has_exit: !notes.exits.is_empty(),
             is_unlikely: code
                 .reached()
@@ -280,6 +282,9 @@ impl Frames<'_, '_> {
         if code.len() > LONGEST_HELPER || !notes.has_return {
             return None;
         }
+        if arch == Arch::X64 && is_cookie_check(interpreter.index.code_from(interpreter.start)) {
+            return Some(RuntimeHelper::CheckCookie);
+        }
         let has = |wanted: &dyn Fn(&Operation) -> bool| {
             code.reached()
                 .flat_map(|id| code.operations(id))
@@ -365,4 +370,39 @@ impl Frames<'_, '_> {
         }
         sorted(all)
     }
+}
+
+/// MSVC's `__security_check_cookie` on x64: `cmp rcx, [cookie]; jne; rol rcx, 16; test cx, 0xffff;
+/// jne; ret`. Where it fails it jumps to code that ends the process, but whose end does not show it.
+fn is_cookie_check(code: &[u8]) -> bool {
+    const BND: u8 = 0xF2;
+    let [0x48, 0x3B, 0x0D, _, _, _, _, rest @ ..] = code else {
+        return false;
+    };
+    let rest: Vec<u8> = rest
+        .iter()
+        .copied()
+        .take(20)
+        .filter(|&it| it != BND)
+        .collect();
+    matches!(
+        rest[..],
+        [
+            0x75,
+            _,
+            0x48,
+            0xC1,
+            0xC1,
+            0x10,
+            0x66,
+            0xF7,
+            0xC1,
+            0xFF,
+            0xFF,
+            0x75,
+            _,
+            0xC3,
+            ..
+        ]
+    )
 }

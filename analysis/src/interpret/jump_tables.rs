@@ -11,7 +11,7 @@ use winunwind_model::Arch;
 use super::{Destination, Interpreter, bounds};
 use crate::{
     Obstacle,
-    decode::{Flow, Unit},
+    decode::{Flow, Unit, Usage},
     domain::{Base, Rows, State, Value},
     image::sorted,
 };
@@ -127,6 +127,10 @@ impl Interpreter<'_, '_> {
         let is_inline = index.is_executable(rows.table);
         let own = index.territory(site);
         let has_entry = index.entry_at(site).is_some();
+        let is_assembly = self.arch == Arch::X64 && !has_entry && rows.origin.is_some();
+        if is_assembly && !is_inline && count.is_none() {
+            return self.read_displaced_table(rows);
+        }
         let mut limit = index.first_reference_after(rows.table);
         let has_frame = state.sp() != Value::ENTRY_SP;
         let is_label = |target: u32| {
@@ -183,6 +187,50 @@ impl Interpreter<'_, '_> {
             self.add_table(bytes);
         }
         sorted(targets)
+    }
+
+    /// x64 assembly names a table by where its row 0 would be, which is inside the one before. So
+    /// no reference shows either end, and its neighbours' rows lead to arbitrary bytes. A row counts
+    /// if it leads to the start of a block that nothing runs on into. Any other case is reached from
+    /// the code before it, and with no table entry both ways must bring the entry's frame.
+    fn read_displaced_table(&mut self, rows: Rows) -> Vec<u32> {
+        let mut blocks = self.blocks_after_exits(self.rva);
+        blocks.extend(self.blocks_after_exits(self.start));
+        let blocks = sorted(blocks);
+        let (mut targets, mut unused) = (Vec::new(), 0);
+        for number in 0..MOST_ROWS {
+            match self.row_target(rows, number) {
+                Some(target) if blocks.binary_search(&target).is_ok() => {
+                    targets.push(target);
+                    unused = 0;
+                }
+                Some(_) if unused < MOST_UNUSED_ROWS => unused += 1,
+                _ => break,
+            }
+        }
+        sorted(targets)
+    }
+
+    /// What follows each jump and return in the territory of `rva`, and each piece of its padding.
+    fn blocks_after_exits(&mut self, rva: u32) -> Vec<u32> {
+        let (index, mut operations) = (self.index, Vec::new());
+        let Range {
+            start: mut rva,
+            end,
+        } = index.territory(rva);
+        let (mut blocks, mut follows_exit) = (Vec::new(), false);
+        while rva < end {
+            blocks.extend(follows_exit.then_some(rva));
+            operations.clear();
+            let code = index.code_from(rva);
+            let instruction = self.code.decoder.skim(code, rva, &mut operations);
+            follows_exit = instruction.is_some_and(|it| match it.flow {
+                Flow::Jump(_) | Flow::IndirectJump | Flow::Return => true,
+                _ => follows_exit && it.usage == Usage::Padding,
+            });
+            rva += instruction.map_or(1, |it| it.length.into());
+        }
+        blocks
     }
 
     /// Whether `target` can be part of the present function. A row within a table's bound needs

@@ -30,6 +30,8 @@ pub(crate) struct Notes {
     pub needs_aligned_sp: bool,
     /// It releases stack that it has not taken, or calls with no frame at all.
     pub lacks_frame: bool,
+    /// It releases stack that it has not taken.
+    pub releases_callers_stack: bool,
     pub is_scalable: bool,
     /// What a catch funclet returns.
     pub continuations: Vec<u32>,

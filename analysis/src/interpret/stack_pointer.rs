@@ -30,7 +30,9 @@ impl Interpreter<'_, '_> {
         let Some(height) = self.symbols.height(sp) else {
             return;
         };
-        self.notes.lacks_frame |= height > 0 && self.code[self.id].instruction.flow != Flow::Return;
+        if height > 0 && self.code[self.id].instruction.flow != Flow::Return {
+            (self.notes.lacks_frame, self.notes.releases_callers_stack) = (true, true);
+        }
         if state.touched - height >= PAGE_SIZE {
             self.check_probe(state, height);
         }

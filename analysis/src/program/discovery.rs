@@ -426,7 +426,12 @@ fn reads_as_function(index: &ImageIndex<'_>, outcome: &Outcome) -> bool {
         .obstacles
         .iter()
         .any(|&(_, it)| it == Obstacle::UnknownInstruction);
-    let is_plausible = function.is_self_contained
+    // Assembly calls its own routines without a frame, and keeps SP in a register across them. What
+    // those routines spare is not known until their caller has been taken for a function.
+    let is_long_routine = function.origin == Origin::AddressTaken
+        && function.instruction_count >= FEWEST_CONVINCING_INSTRUCTIONS
+        && !outcome.releases_callers_stack;
+    let is_plausible = (function.is_self_contained || is_long_routine)
         && !outcome.is_unlikely
         && index.text_end(function.start).is_none();
     is_plausible

@@ -48,7 +48,10 @@ pub(super) fn conventions(
         edges: Vec::new(),
         liveness: FxHashMap::default(),
     };
-    for outcome in outcomes.iter().filter(|outcome| !outcome.unkept.is_empty()) {
+    // What a function reloads on another stack only seems to be changed.
+    let changes_some =
+        |it: &&&Outcome| !it.unkept.is_empty() && it.function.stack_switches.is_empty();
+    for outcome in outcomes.iter().filter(changes_some) {
         graph.add_changes(outcome.function.start, outcome.unkept);
     }
     for _ in 0..DEEPEST_HELPER {

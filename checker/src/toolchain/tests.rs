@@ -5,7 +5,11 @@ use winunwind_analysis::PadKind;
 use winunwind_model::Register;
 
 use super::*;
-use crate::binary::sample::*;
+use crate::{
+    binary::sample::*,
+    proof::{Proof, Scope, Verdict},
+    table::Table,
+};
 
 const RBX: Register = Register::Int(3);
 
@@ -133,6 +137,28 @@ fn ready_to_run_is_known_by_its_header() {
     let profile = module.profile.unwrap();
     assert_eq!(profile.funclets, [FILTER, CATCH]);
     assert!(profile.funclet.changes.contains(RBX) && profile.function.changes.is_empty());
+}
+
+#[test]
+fn a_method_that_calls_its_funclet_saves_what_that_changes() {
+    // `xor eax, eax` or `xor ebx, ebx`, and `ret`.
+    for (operands, verdict) in [(0xC0, Verdict::Proved), (0xDB, Verdict::Wrong)] {
+        let mut sample = ready_to_run_assembly();
+        let (table, record) = (CONSTANTS + 0x200, CONSTANTS + 0x290);
+        // `sub rsp, 40; call FILTER; nop; add rsp, 40; ret`
+        sample.put(
+            METHOD,
+            b"\x48\x83\xEC\x28\xE8\x17\0\0\0\x90\x48\x83\xC4\x28\xC3",
+        );
+        sample.words(table + 8, &[record]);
+        sample.words(record, &[0x1_0401, 0x4204]);
+        sample.put(FILTER, &[0x31, operands, 0xC3]);
+        let module = with_profile(&sample);
+        let table = Table::of(&module);
+        let proof = Proof::new(&module, &table, Scope::WHOLE, 1);
+        assert_eq!(proof.program.functions()[0].start, METHOD);
+        assert_eq!(proof.examiner().examine(0).verdict(), verdict);
+    }
 }
 
 #[test]

@@ -1,0 +1,25 @@
+# The cookie check has no name, and its failure path does not show that it never returns; stripped DLL.
+    .intel_syntax noprefix
+    .text
+    .globl api
+    .seh_proc api
+api:
+    sub rsp, 24
+    .seh_stackalloc 24
+    .seh_endprologue
+    call check
+    nop
+    add rsp, 24
+    ret
+    .seh_endproc
+check:
+    cmp rcx, [rip + cookie]
+    jne 1f
+    rol rcx, 16
+    test cx, 0xffff
+    jne 1f
+    ret
+1:  jmp [rip + report]
+    .data
+cookie: .quad 0
+report: .quad 0
