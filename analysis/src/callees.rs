@@ -65,7 +65,7 @@ pub struct CallEffect {
 }
 
 /// Where a call goes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Callee {
     Unknown,
     Direct(u32),
@@ -177,6 +177,16 @@ impl<'k> Callees<'k, '_> {
             contract.changes |= changes;
         }
         contract
+    }
+
+    /// [`effect`](Self::effect), by way of those that are `known` already.
+    #[inline]
+    pub fn cached_effect(&self, site: u32, callee: Callee, known: &mut FxHashMap<Callee, CallEffect>) -> CallEffect {
+        match self.index.input.profile {
+            // What may be expected of a callee then depends on the caller.
+            Some(_) => self.effect(site, callee),
+            None => *known.entry(callee).or_insert_with(|| self.effect(site, callee)),
+        }
     }
 
     /// The effect of the call at `site`.

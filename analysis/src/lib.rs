@@ -67,7 +67,7 @@ mod program;
 
 pub use callees::CallEffect;
 pub use facts::{Anchor, FrameFacts, Place, SavedCopy};
-pub use frames::{Boundary, Frames, Path, Point, Spread, Valuation};
+pub use frames::{Boundary, Essentials, Frames, Path, Point, Spread, Valuation};
 pub use function::{Assumption, Call, Function, Hazard, Obstacle, Origin, StackSwitch};
 pub use image::{merge_ranges, range_at, sorted};
 pub use input::{EntryHint, Input, Pad, PadKind, Profile};

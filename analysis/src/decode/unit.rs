@@ -143,6 +143,17 @@ impl Units {
         })
     }
 
+    /// The members that are integer registers.
+    #[inline]
+    pub fn integers(self) -> impl Iterator<Item = Unit> {
+        let mut rest = self.scalars as u32;
+        std::iter::from_fn(move || {
+            let bit = (rest != 0).then(|| rest.trailing_zeros())?;
+            rest &= rest - 1;
+            Some(Unit(bit as u8))
+        })
+    }
+
     /// The registers of which some unit is a member.
     pub fn registers(self) -> RegisterSet {
         self.iter().filter_map(Unit::register).collect()

@@ -207,21 +207,24 @@ impl State {
         self.intact_vectors
     }
 
+    pub fn copied_vectors(&self) -> Units {
+        self.vector_copies.iter().map(|&(unit, _)| unit).collect()
+    }
+
     pub fn vector_copies(&self) -> &[(Unit, Value)] {
         &self.vector_copies
     }
 
     /// The units that hold what the caller passed in them.
     pub fn intact(&self) -> Units {
-        let is_intact = |&unit: &Unit| {
+        let is_intact = |unit: Unit| {
             let value = self.get(unit);
-            [true, false]
-                .map(|kept| Self::passed_in(unit, kept))
-                .contains(&value)
+            (value == Self::passed_in(unit, true)) | (value == Self::passed_in(unit, false))
         };
-        let mut units: Units = (0..32).map(Unit::int).filter(is_intact).collect();
-        units.vectors = self.intact_vectors;
-        units
+        Units {
+            scalars: (0..32).fold(0, |all, number| all | u64::from(is_intact(Unit::int(number))) << number),
+            vectors: self.intact_vectors,
+        }
     }
 
     /// The registers, SP among them, that hold a value of the frame other than their own.

@@ -36,6 +36,7 @@ pub struct Boundary<'b> {
     pub(super) symbols: &'b Symbols,
     pub(super) kept: Units,
     pub(super) link: Option<Unit>,
+    pub(super) frame_pointers: &'b Units,
 }
 
 impl<'b> Boundary<'b> {
@@ -59,6 +60,7 @@ impl<'b> Boundary<'b> {
             symbols: &interpreter.symbols,
             kept: interpreter.kept,
             link: interpreter.callees.conventions.link,
+            frame_pointers: &interpreter.callees.conventions.frame_pointers,
         }
     }
 

@@ -1,6 +1,7 @@
 //! One function's frame states: their fixed point, and the ways to look at it.
 
 mod boundary;
+mod essentials;
 mod exceptions;
 mod facts;
 mod graph;
@@ -15,6 +16,7 @@ use winunwind_model::{Register, RegisterSet};
 use self::graph::{Graph, NodeId, Place};
 pub use self::{
     boundary::{Boundary, Point},
+    essentials::Essentials,
     path::Path,
     valuation::{Spread, Valuation},
 };
@@ -47,7 +49,7 @@ impl<'k, 'a> Frames<'k, 'a> {
     /// if paths come to it with different SPs, in different turns of an unrolled loop, or with
     /// different SVE vector lengths.
     pub fn visit(&mut self, mut observe: impl FnMut(&Boundary<'_>)) {
-        self.interpreter.mode = Mode::Visit;
+        self.interpreter.mode = Mode::Observe;
         let mut last: Option<State> = None;
         for node in self.graph.in_address_order() {
             let mut state = self.graph[node].state.clone();

@@ -18,7 +18,7 @@ impl Interpreter<'_, '_> {
             state.unrolling.decided_at = self.rva;
         }
         let is_impossible = is_taken == Some(false) && !self.is_forced(target, Side::Taken);
-        if !is_impossible || self.mode == Mode::Path {
+        if self.mode == Mode::Path || !is_impossible && self.mode != Mode::Observe {
             let mut taken = state.clone();
             if let Some((flags, condition)) = tested {
                 self.assume(&mut taken, test, flags, condition);

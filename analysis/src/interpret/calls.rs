@@ -28,7 +28,7 @@ impl Interpreter<'_, '_> {
             (_, Some(target)) => Callee::Indirect(self.index.without_thumb_bit(target)),
             (_, None) => Callee::Unknown,
         };
-        let mut effect = self.callees.effect(self.rva, callee);
+        let mut effect = self.callees.cached_effect(self.rva, callee, &mut self.effects);
         if self.is_solving() {
             self.note_call(callee, effect, state);
         }
@@ -77,32 +77,26 @@ impl Interpreter<'_, '_> {
                 Base::ReturnAddress(_) => Unit::TARGET,
                 _ => continue,
             };
-            let covers = |word: Value| {
-                self.symbols
-                    .most_above(word.plus(8), slot.address)
-                    .is_some_and(|by| by > 0)
+            let is_covered = match slot.address.distance_from(sp) {
+                Some(above @ 0..32) => effect.home_words >> (above / 8) & 1 == 1,
+                Some(_) => false,
+                None => effect.home_words != 0 && self.symbols.most_above(sp.plus(32), slot.address).is_some_and(|by| by > 0),
             };
-            match home_words(&effect, sp).any(covers)
-                && self
-                    .symbols
-                    .most_above(slot.address, sp)
-                    .is_none_or(|by| by >= 0)
-            {
+            match is_covered {
                 true => in_home_area |= unit,
                 false => saved |= unit,
             }
         }
-        let is_stored = |value: Value| state.has_saved(value);
-        let mut at_risk = (effect.clobbers & conventions.volatile)
-            .iter()
-            .take_while(|unit| !unit.is_vector());
-        let loses_copy = at_risk.any(|unit| {
+        let mut loses_copy = false;
+        for unit in (effect.clobbers & conventions.volatile).integers() {
             let value = state.get(unit);
-            if conventions.arguments.contains(unit) {
-                self.note_escape(value);
+            if value.is_of_frame() {
+                if conventions.arguments.contains(unit) {
+                    self.note_escape(value);
+                }
+                loses_copy |= value.is_callers() && Some(unit) != conventions.link && !state.has_saved(value);
             }
-            value.is_callers() && Some(unit) != conventions.link && !is_stored(value)
-        });
+        }
         let (alignment, excess) = self.symbols.alignment(sp);
         let needed = self.arch.call_alignment() as u32;
         if !effect.is_helper {
@@ -143,7 +137,7 @@ impl Interpreter<'_, '_> {
         // A callee may keep a volatile register, and only a caller that knows so would jump by an
         // address in one. No fact rests on such an address.
         let candidates = (clobbers & conventions.volatile) - conventions.arguments - Unit::int(0);
-        for unit in candidates.iter().take_while(|unit| unit.index() < 32) {
+        for unit in candidates.integers() {
             if matches!(state.get(unit).base(), Base::Image | Base::Targets(_)) {
                 clobbers -= unit;
             }

@@ -24,7 +24,7 @@ pub(crate) use self::{
 };
 use crate::{
     Obstacle,
-    callees::{CallEffect, Callees},
+    callees::{CallEffect, Callee, Callees},
     decode::{Condition, Flow, ItBlock, Operation, Unit, Units},
     domain::{Rows, State, Symbols, Targets, Value},
     image::ImageIndex,
@@ -63,6 +63,8 @@ pub(crate) enum Mode {
     Solve,
     /// The fixed point has been reached, and nothing new may come up.
     Visit,
+    /// The same, and only the states before instructions are of interest, not the exits.
+    Observe,
     /// One path is followed, whatever its branches say.
     Path,
 }
@@ -115,6 +117,8 @@ pub(crate) struct Interpreter<'k, 'a> {
     pub array_stores: Vec<u32>,
     /// The landing pads of each guarded instruction.
     pub landings: FxHashMap<InstructionId, Vec<u32>>,
+    /// What each known callee does. That stays the same for as long as `callees` does.
+    effects: FxHashMap<Callee, CallEffect>,
     /// For a load from a table: the table that its index was loaded from.
     index_tables: FxHashMap<u32, Rows>,
 
@@ -155,6 +159,7 @@ impl<'k, 'a> Interpreter<'k, 'a> {
             new_cuts: Vec::new(),
             array_stores: Vec::new(),
             landings: FxHashMap::default(),
+            effects: FxHashMap::default(),
             index_tables: FxHashMap::default(),
             settled: Vec::new(),
             is_impossible: false,
@@ -267,6 +272,7 @@ impl<'k, 'a> Interpreter<'k, 'a> {
                 state.it_block = block;
                 self.split_on_condition(state);
             }
+            _ if self.mode == Mode::Observe => {}
             Flow::Jump(target) => self.jump(target, state.clone(), false),
             Flow::IndirectJump | Flow::Return => self.jump_indirectly(flow, state),
             Flow::ReturnFromInterrupt | Flow::Trap => {}
@@ -336,7 +342,9 @@ impl<'k, 'a> Interpreter<'k, 'a> {
         if self.code.link(self.id, next) && !self.code[next].is_join {
             return Some(next);
         }
-        self.exit(Destination::Code(rva), Arrival::RunOn, state.clone());
+        if self.mode != Mode::Observe {
+            self.exit(Destination::Code(rva), Arrival::RunOn, state.clone());
+        }
         None
     }
 
@@ -426,8 +434,9 @@ impl<'k, 'a> Interpreter<'k, 'a> {
 
     #[inline]
     fn clobber(&mut self, state: &mut State, units: Units) {
-        for unit in (units & self.kept).iter() {
-            self.note_overwrite(state, unit, Value::UNKNOWN);
+        let at_risk = Units { vectors: units.vectors & state.intact_vectors(), ..units } & self.kept;
+        if !at_risk.is_empty() {
+            at_risk.iter().for_each(|unit| self.note_overwrite(state, unit, Value::UNKNOWN));
         }
         state.clobber(units - Unit::SP);
         if units.contains(Unit::SP) {

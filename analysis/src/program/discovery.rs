@@ -11,7 +11,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::{leftovers::after_filler, private};
 use crate::{
     Frames, Function, Obstacle, Origin, PadKind,
-    callees::{Callees, Conventions, Knowledge},
+    callees::{CallEffect, Callee, Callees, Conventions, Knowledge},
     decode::Decoder,
     frames::Outcome,
     image::{Bits, ImageIndex, merge_ranges, range_at, sorted},
@@ -265,17 +265,10 @@ where
             }
             let (callees, all) = (self.callees(), Vec::from_iter(self.outcomes()));
             let batches: Vec<_> = all.chunks(1024).collect();
-            let misled = parallel::map(
-                &batches,
-                self.jobs,
-                || (),
-                |(), batch| {
-                    let misled = batch.iter().filter(|outcome| is_misled(callees, outcome));
-                    misled
-                        .map(|outcome| outcome.function.start)
-                        .collect::<Vec<u32>>()
-                },
-            );
+            let misled = parallel::map(&batches, self.jobs, FxHashMap::default, |known, batch| {
+                let misled = batch.iter().filter(|outcome| is_misled(callees, outcome, known));
+                misled.map(|outcome| outcome.function.start).collect::<Vec<u32>>()
+            });
             let outdated = sorted(misled.into_iter().flatten().chain(self.outdated.drain(..)));
             if outdated.is_empty() {
                 return;
@@ -404,12 +397,12 @@ where
 }
 
 /// Whether a callee has turned out to do something else than `outcome` took it to.
-fn is_misled(callees: Callees<'_, '_>, outcome: &Outcome) -> bool {
+fn is_misled(callees: Callees<'_, '_>, outcome: &Outcome, known: &mut FxHashMap<Callee, CallEffect>) -> bool {
     let mut calls = outcome.function.calls.iter().zip(&outcome.call_records);
     calls.any(|(call, record)| {
         record.callee.target().is_some()
             && record.is_outdated_by(
-                &callees.effect(call.site, record.callee),
+                &callees.cached_effect(call.site, record.callee, known),
                 callees.conventions,
             )
     })

@@ -31,6 +31,8 @@ struct CallGraph<'g, 'k, 'a> {
     outcomes: &'g [&'g Outcome],
     /// What each local function would need its callers to have saved.
     changes: FxHashMap<u32, Units>,
+    /// The same, before any was found not to be covered.
+    wanted: FxHashMap<u32, Units>,
     /// The calls of those functions.
     edges: Vec<Edge>,
     liveness: FxHashMap<u32, Liveness>,
@@ -45,6 +47,7 @@ pub(super) fn conventions(
         callees,
         outcomes,
         changes: FxHashMap::default(),
+        wanted: FxHashMap::default(),
         edges: Vec::new(),
         liveness: FxHashMap::default(),
     };
@@ -59,6 +62,7 @@ pub(super) fn conventions(
             break;
         }
     }
+    graph.wanted.clone_from(&graph.changes);
     let called = sorted(
         graph
             .edges
@@ -158,17 +162,14 @@ impl CallGraph<'_, '_, '_> {
         has_shrunk
     }
 
-    /// A routine that takes several arguments where no compiler passes any has a convention of its
-    /// own, so what its caller reads afterwards are its results.
+    /// A routine that takes arguments where no compiler passes any has a convention of its own, so
+    /// what its caller reads afterwards are its results. Reading only the one register that it
+    /// changes shows no such thing.
     fn gives_results(&self, start: u32) -> bool {
         let conventions = self.callees.conventions;
-        let unusual =
-            conventions.kept | (conventions.scratch - Unit::FLAGS) | conventions.probe_argument;
-        (self.liveness[&start].arguments & unusual)
-            .registers()
-            .iter()
-            .count()
-            > 1
+        let unusual = conventions.kept | (conventions.scratch - Unit::FLAGS) | conventions.probe_argument;
+        let arguments = self.liveness[&start].arguments & unusual;
+        arguments.registers().iter().count() > 1 || !(arguments - self.wanted[&start]).is_empty()
     }
 }
 

@@ -4,8 +4,6 @@
 //! Mismatches in a row on a path have one cause, and so have those that go wrong in the same way.
 //! A register that was never saved is a cause apart from any other.
 
-use std::collections::BTreeMap;
-
 use rustc_hash::FxHashMap;
 use winunwind_analysis::{Path, decode::Flow, sorted};
 use winunwind_judge::{
@@ -63,7 +61,7 @@ struct Causes<'m> {
     all: Vec<Cause<'m>>,
     by_likeness: FxHashMap<Likeness, usize>,
     /// For each boundary that is wrong for some other reason than an unsaved register.
-    by_address: BTreeMap<u32, usize>,
+    by_address: FxHashMap<u32, usize>,
 }
 
 /// The findings that `mismatches` amount to.

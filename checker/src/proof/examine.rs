@@ -1,7 +1,6 @@
 //! The full judgement of one function: the worst that shows at each instruction, and its findings.
 
-use std::collections::BTreeMap;
-
+use rustc_hash::FxHashMap;
 use winunwind_analysis::{
     Analyser, Assumption, Boundary, Frames, Function, Obstacle, Point, range_at,
 };
@@ -114,7 +113,7 @@ pub(super) struct Trial<'t, 'k, 'a> {
     pub frames: &'t mut Frames<'k, 'a>,
     pub bench: Bench<'t, 'a>,
     /// For each instruction: its length, its first state, and the worst of its states.
-    pub instructions: BTreeMap<u32, (u8, Point, Judgement)>,
+    pub instructions: FxHashMap<u32, (u8, Point, Judgement)>,
 }
 
 /// What it takes to put one state to the judge.
@@ -338,7 +337,7 @@ impl<'p, 'a> Examiner<'p, 'a> {
                 arch: proof.module.arch,
                 scope: proof.scope,
             },
-            instructions: BTreeMap::new(),
+            instructions: FxHashMap::default(),
         };
         let mut examination = Examination::default();
         match excuse {
@@ -387,7 +386,7 @@ impl<'p, 'a> Examiner<'p, 'a> {
 }
 
 pub(super) fn note(
-    instructions: &mut BTreeMap<u32, (u8, Point, Judgement)>,
+    instructions: &mut FxHashMap<u32, (u8, Point, Judgement)>,
     boundary: &Boundary<'_>,
     judgement: Judgement,
 ) {
@@ -404,39 +403,36 @@ impl Trial<'_, '_, '_> {
     /// is noted once their causes are known.
     fn judge_table(&mut self) -> Vec<Mismatch> {
         let (bench, mut mismatches) = (&mut self.bench, Vec::<Mismatch>::new());
-        let mut runs_on_at = None;
+        let mut bodies = self.proof.bodies.clone();
+        // The body that the boundary before lies in, and what it showed.
+        let mut previous: Option<(Option<u32>, Result<Judgement, Mismatch>)> = None;
         self.frames.visit(|boundary| {
             if bench.scope.at_calls_only && !boundary.is_in_callee() {
+                previous = None;
                 return note(&mut self.instructions, boundary, Judgement::NotAtCall);
             }
-            let mut judgement = Judgement::Right;
-            let follows_mismatch = runs_on_at
-                .take()
-                .is_some_and(|rvas: [u32; 2]| rvas.contains(&boundary.rva));
-            match bench.judge(boundary, &mut Winunwind).0 {
-                judge::Verdict::Right => {}
-                judge::Verdict::Unsupported(_) => {
-                    judgement = Judgement::Unchecked(Unchecked::Unsupported)
-                }
-                judge::Verdict::Wrong(_) if boundary.is_sp_uncertain() => {
-                    judgement = Judgement::Unchecked(Unchecked::NoPathShowsIt)
-                }
-                judge::Verdict::Wrong(fault) => {
-                    let mismatch = bench.mismatch(self.function, boundary, fault);
-                    let is_same_run = mismatches
-                        .last()
-                        .is_some_and(|last| last.point.is_in_run_of(mismatch.point));
-                    mismatches.push(Mismatch {
-                        follows_mismatch: follows_mismatch && is_same_run,
-                        ..mismatch
-                    });
-                    runs_on_at = Some([
-                        boundary.rva,
-                        boundary.rva + u32::from(boundary.instruction.length),
-                    ]);
-                }
-            }
-            note(&mut self.instructions, boundary, judgement);
+            let body = bodies.of(boundary).filter(|_| self.function.stack_switches.is_empty());
+            let follows_mismatch = matches!(&previous, Some((_, Err(last))) if last.point.is_in_run_of(boundary.point));
+            let shown = match previous.take() {
+                Some((last, shown)) if body.is_some() && last == body && boundary.is_like_previous() => shown,
+                _ => match bench.judge(boundary, &mut Winunwind).0 {
+                    judge::Verdict::Right => Ok(Judgement::Right),
+                    judge::Verdict::Unsupported(_) => Ok(Judgement::Unchecked(Unchecked::Unsupported)),
+                    judge::Verdict::Wrong(_) if boundary.is_sp_uncertain() => Ok(Judgement::Unchecked(Unchecked::NoPathShowsIt)),
+                    judge::Verdict::Wrong(fault) => Err(bench.mismatch(self.function, boundary, fault)),
+                },
+            };
+            let shown = shown.map_err(|mismatch| Mismatch {
+                point: boundary.point,
+                site: boundary.rva,
+                pc: boundary.pc(),
+                is_in_callee: boundary.is_in_callee(),
+                follows_mismatch,
+                ..mismatch
+            });
+            mismatches.extend(shown.as_ref().err().cloned());
+            note(&mut self.instructions, boundary, *shown.as_ref().unwrap_or(&Judgement::Right));
+            previous = Some((body, shown));
         });
         mismatches
     }
@@ -481,6 +477,7 @@ impl Trial<'_, '_, '_> {
                 }
             }
         }
+        examination.unchecked.sort_unstable();
         examination.not_proved.sort_by_key(|&(rva, why)| (why, rva));
         examination.not_proved.dedup_by_key(|&mut (_, why)| why);
     }

@@ -4,6 +4,7 @@
 //! unwinder on it. Nearly every function is right, so each is first only screened, while its states
 //! are at hand. The few others are then [examined](Examiner) in full.
 
+mod body;
 mod causes;
 mod evidence;
 mod examine;
@@ -16,7 +17,7 @@ use winunwind_analysis::{Frames, Function, Input, Origin, Program, sorted};
 use winunwind_judge::focus::Focus;
 use winunwind_model::{Arch, RegisterSet};
 
-use self::screen::Screener;
+use self::{body::Bodies, screen::Screener};
 pub use self::{
     evidence::{Evidence, Found, Step, Witness},
     examine::{Examination, Examiner, Unchecked},
@@ -62,6 +63,7 @@ pub struct Proof<'a> {
     pub table: &'a Table,
     pub program: Program<'a>,
     pub scope: Scope,
+    bodies: Bodies<'a>,
     /// For each function that the screening found right: how many instructions it has.
     screened: Vec<Option<u32>>,
 }
@@ -119,7 +121,8 @@ pub fn input<'a>(module: &'a Module, table: &Table) -> Input<'a> {
 impl<'a> Proof<'a> {
     /// Analyses `module` on `jobs` threads, and screens every function.
     pub fn new(module: &'a Module, table: &'a Table, scope: Scope, jobs: usize) -> Self {
-        let screener = || Screener::new(module, scope.registers);
+        let bodies = Bodies::new(module, table);
+        let screener = || Screener::new(module, bodies.clone(), scope.registers);
         let screen =
             |screener: &mut Screener<'a>, function: &Function, frames: &mut Frames<'_, 'a>| {
                 (!scope.at_calls_only).then(|| screener.screen(function, frames))?
@@ -130,6 +133,7 @@ impl<'a> Proof<'a> {
             table,
             program,
             scope,
+            bodies,
             screened,
         }
     }
@@ -141,6 +145,7 @@ impl<'a> Proof<'a> {
             table,
             program: Program::analyse(input(module, table), jobs),
             scope,
+            bodies: Bodies::new(module, table),
             screened: Vec::new(),
         }
     }

@@ -262,14 +262,7 @@ impl<'a> Tracer<'a> {
             Arch::X64 | Arch::Arm64 => self.valuation.junk.flags,
         };
         last.mark = self.trace.stack.mark();
-        self.move_to(boundary)
-    }
-
-    /// Moves the trace's last boundary to one with the same frame, and gives its index.
-    #[inline]
-    pub fn move_to(&mut self, boundary: &Boundary<'_>) -> usize {
-        let (pc, index) = (self.pc(boundary.pc()), self.trace.boundaries.len() - 1);
-        let last = &mut self.trace.boundaries[index];
+        let pc = self.module.base().wrapping_add(boundary.pc().into()) | self.module.arch.thumb_bit();
         (last.registers.pc, last.at_call) = (pc, boundary.is_in_callee());
         last.pc_kind = if last.at_call {
             PcKind::ReturnAddress
