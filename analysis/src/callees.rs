@@ -181,11 +181,18 @@ impl<'k> Callees<'k, '_> {
 
     /// [`effect`](Self::effect), by way of those that are `known` already.
     #[inline]
-    pub fn cached_effect(&self, site: u32, callee: Callee, known: &mut FxHashMap<Callee, CallEffect>) -> CallEffect {
+    pub fn cached_effect(
+        &self,
+        site: u32,
+        callee: Callee,
+        known: &mut FxHashMap<Callee, CallEffect>,
+    ) -> CallEffect {
         match self.index.input.profile {
             // What may be expected of a callee then depends on the caller.
             Some(_) => self.effect(site, callee),
-            None => *known.entry(callee).or_insert_with(|| self.effect(site, callee)),
+            None => *known
+                .entry(callee)
+                .or_insert_with(|| self.effect(site, callee)),
         }
     }
 

@@ -19,7 +19,7 @@ use winunwind_reports::Counts;
 use crate::{
     binary, case,
     focus::Focus,
-    interrupt, isolate,
+    interrupt,
     machine::Machines,
     progress::Progress,
     replay::judge_subject,
@@ -188,8 +188,7 @@ fn unwritable(error: std::io::Error) -> String {
 
 /// What keeps a case from running. It is tried as `replay` does, where a crash costs nothing.
 fn problem_of(name: &str, subject: &Subject) -> Option<String> {
-    let judge = || judge_subject(subject, name, &Candidate::winunwind(), &Focus::default());
-    match isolate::without_output(judge) {
+    match judge_subject(subject, name, &Candidate::winunwind(), &Focus::default()) {
         Ok(report) => report.problems.into_iter().next().map(|it| it.message),
         Err(problem) => Some(problem),
     }

@@ -4,10 +4,10 @@ mod assess;
 #[cfg(test)]
 mod audit;
 mod case;
+mod child;
 mod cli;
 mod corpus;
 mod export;
-mod isolate;
 mod machine;
 #[cfg(test)]
 mod proofs;

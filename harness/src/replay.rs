@@ -1,6 +1,10 @@
 //! Runs one case, and shows it step by step.
 
-use std::{collections::BTreeMap, path::Path, time::Instant};
+use std::{
+    collections::BTreeMap,
+    path::Path,
+    time::{Duration, Instant},
+};
 
 use winunwind_checker::{
     check::{self, Frontend},
@@ -12,13 +16,15 @@ use winunwind_reports::{CaseFile, Command, Note, Report, Row};
 
 use crate::{
     assess::{self, Assessment, tally::Tally},
-    case, explain,
+    case,
+    child::{self, Budget, Ending},
+    explain,
     focus::Focus,
-    isolate,
     judge::Judge,
     machine::Machines,
     run,
     sweep::example,
+    threads,
 };
 
 /// Runs the case at `path`, whose `.toml` is optional. A case that cannot be read is among the
@@ -73,11 +79,9 @@ pub(crate) fn judge_subject(
     let mut report = if subject.paths.is_empty() {
         check::replay(Frontend::standalone(), file, subject, candidate, focus)
     } else {
-        let (subject, file) = (subject.clone(), file.to_owned());
-        let (candidate, focus) = (candidate.clone(), focus.clone());
-        let followed =
-            isolate::alone(move |answer| answer(follow_paths(&subject, &file, &candidate, &focus)));
-        followed.map_err(|crash| format!("the emulator {crash}"))??
+        try_emulator(subject)?;
+        let followed = threads::alone(|| follow_paths(subject, file, candidate, focus));
+        followed.map_err(|failure| format!("its run {failure}"))??
     };
     settle_expectations(subject, &mut report.findings);
     for finding in &mut report.findings {
@@ -85,6 +89,22 @@ pub(crate) fn judge_subject(
     }
     report.tidy();
     Ok(report)
+}
+
+/// Unicorn aborts its process on some instructions, so a case is first run in a copy of this one.
+fn try_emulator(subject: &Subject) -> Result<(), String> {
+    let budget = Budget {
+        time: Duration::from_secs(child::SECONDS.into()),
+        memory: u64::MAX,
+    };
+    let trial = child::run(budget, || {
+        drop(run::run(subject, &mut Machines::default()));
+        Vec::new()
+    });
+    match trial.map_err(|error| format!("the emulator could not be started: {error}"))? {
+        Ending::Crashed => Err("the emulator aborted on it".to_owned()),
+        Ending::Answered(_) | Ending::Stopped => Ok(()),
+    }
 }
 
 fn follow_paths(

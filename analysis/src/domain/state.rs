@@ -222,7 +222,9 @@ impl State {
             (value == Self::passed_in(unit, true)) | (value == Self::passed_in(unit, false))
         };
         Units {
-            scalars: (0..32).fold(0, |all, number| all | u64::from(is_intact(Unit::int(number))) << number),
+            scalars: (0..32).fold(0, |all, number| {
+                all | u64::from(is_intact(Unit::int(number))) << number
+            }),
             vectors: self.intact_vectors,
         }
     }

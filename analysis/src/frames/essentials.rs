@@ -27,10 +27,16 @@ impl<'b> Boundary<'b> {
             Base::Entry(unit) => Some(unit),
             _ => self.link,
         };
-        let saved: Units = state.slots.iter().filter_map(|slot| unit_of(slot.value)).collect();
+        let saved: Units = state
+            .slots
+            .iter()
+            .filter_map(|slot| unit_of(slot.value))
+            .collect();
         let is_essential = |unit: Unit, value: Value| match value.base() {
             Base::Stack(_) => unit == Unit::SP || self.frame_pointers.contains(unit),
-            Base::Entry(_) | Base::ReturnAddress(_) => unit_of(value) == Some(unit) && !saved.contains(unit),
+            Base::Entry(_) | Base::ReturnAddress(_) => {
+                unit_of(value) == Some(unit) && !saved.contains(unit)
+            }
             _ => false,
         };
         let (mut registers, mut others) = (Vec::with_capacity(16), saved | state.copied_vectors());
@@ -57,9 +63,13 @@ impl<'b> Boundary<'b> {
             let mut slots = own.slots.iter();
             theirs.slots.iter().all(|slot| slots.any(|it| it == slot))
         };
-        essentials.registers.iter().all(|&(unit, value)| own.get(unit) == value)
+        essentials
+            .registers
+            .iter()
+            .all(|&(unit, value)| own.get(unit) == value)
             && essentials.vectors & !own.intact_vectors() == 0
-            && (own.vector_length(), own.overwritten_context) == (theirs.vector_length(), theirs.overwritten_context)
+            && (own.vector_length(), own.overwritten_context)
+                == (theirs.vector_length(), theirs.overwritten_context)
             && (Rc::ptr_eq(&own.slots, &theirs.slots) || has_slots())
     }
 

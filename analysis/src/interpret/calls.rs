@@ -28,7 +28,9 @@ impl Interpreter<'_, '_> {
             (_, Some(target)) => Callee::Indirect(self.index.without_thumb_bit(target)),
             (_, None) => Callee::Unknown,
         };
-        let mut effect = self.callees.cached_effect(self.rva, callee, &mut self.effects);
+        let mut effect = self
+            .callees
+            .cached_effect(self.rva, callee, &mut self.effects);
         if self.is_solving() {
             self.note_call(callee, effect, state);
         }
@@ -80,7 +82,13 @@ impl Interpreter<'_, '_> {
             let is_covered = match slot.address.distance_from(sp) {
                 Some(above @ 0..32) => effect.home_words >> (above / 8) & 1 == 1,
                 Some(_) => false,
-                None => effect.home_words != 0 && self.symbols.most_above(sp.plus(32), slot.address).is_some_and(|by| by > 0),
+                None => {
+                    effect.home_words != 0
+                        && self
+                            .symbols
+                            .most_above(sp.plus(32), slot.address)
+                            .is_some_and(|by| by > 0)
+                }
             };
             match is_covered {
                 true => in_home_area |= unit,
@@ -94,7 +102,8 @@ impl Interpreter<'_, '_> {
                 if conventions.arguments.contains(unit) {
                     self.note_escape(value);
                 }
-                loses_copy |= value.is_callers() && Some(unit) != conventions.link && !state.has_saved(value);
+                loses_copy |=
+                    value.is_callers() && Some(unit) != conventions.link && !state.has_saved(value);
             }
         }
         let (alignment, excess) = self.symbols.alignment(sp);

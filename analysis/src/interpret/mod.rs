@@ -434,9 +434,14 @@ impl<'k, 'a> Interpreter<'k, 'a> {
 
     #[inline]
     fn clobber(&mut self, state: &mut State, units: Units) {
-        let at_risk = Units { vectors: units.vectors & state.intact_vectors(), ..units } & self.kept;
+        let at_risk = Units {
+            vectors: units.vectors & state.intact_vectors(),
+            ..units
+        } & self.kept;
         if !at_risk.is_empty() {
-            at_risk.iter().for_each(|unit| self.note_overwrite(state, unit, Value::UNKNOWN));
+            at_risk
+                .iter()
+                .for_each(|unit| self.note_overwrite(state, unit, Value::UNKNOWN));
         }
         state.clobber(units - Unit::SP);
         if units.contains(Unit::SP) {

@@ -266,8 +266,12 @@ where
             let (callees, all) = (self.callees(), Vec::from_iter(self.outcomes()));
             let batches: Vec<_> = all.chunks(1024).collect();
             let misled = parallel::map(&batches, self.jobs, FxHashMap::default, |known, batch| {
-                let misled = batch.iter().filter(|outcome| is_misled(callees, outcome, known));
-                misled.map(|outcome| outcome.function.start).collect::<Vec<u32>>()
+                let misled = batch
+                    .iter()
+                    .filter(|outcome| is_misled(callees, outcome, known));
+                misled
+                    .map(|outcome| outcome.function.start)
+                    .collect::<Vec<u32>>()
             });
             let outdated = sorted(misled.into_iter().flatten().chain(self.outdated.drain(..)));
             if outdated.is_empty() {
@@ -397,7 +401,11 @@ where
 }
 
 /// Whether a callee has turned out to do something else than `outcome` took it to.
-fn is_misled(callees: Callees<'_, '_>, outcome: &Outcome, known: &mut FxHashMap<Callee, CallEffect>) -> bool {
+fn is_misled(
+    callees: Callees<'_, '_>,
+    outcome: &Outcome,
+    known: &mut FxHashMap<Callee, CallEffect>,
+) -> bool {
     let mut calls = outcome.function.calls.iter().zip(&outcome.call_records);
     calls.any(|(call, record)| {
         record.callee.target().is_some()

@@ -167,7 +167,8 @@ impl CallGraph<'_, '_, '_> {
     /// changes shows no such thing.
     fn gives_results(&self, start: u32) -> bool {
         let conventions = self.callees.conventions;
-        let unusual = conventions.kept | (conventions.scratch - Unit::FLAGS) | conventions.probe_argument;
+        let unusual =
+            conventions.kept | (conventions.scratch - Unit::FLAGS) | conventions.probe_argument;
         let arguments = self.liveness[&start].arguments & unusual;
         arguments.registers().iter().count() > 1 || !(arguments - self.wanted[&start]).is_empty()
     }

@@ -22,8 +22,6 @@ pub struct Frontend {
     pub follow_paths: fn(&Subject, &str, &Candidate, &Focus) -> Result<Report, String>,
     /// The unwinder that `--unwinder` names, given the file of `--exec-log`.
     pub unwinder: fn(&str, Option<&File>) -> Result<Candidate, String>,
-    /// Runs the check so that no native library's chatter mixes with the report.
-    pub silenced: fn(Box<dyn FnOnce() -> Report + '_>) -> Report,
 }
 
 impl Frontend {
@@ -41,7 +39,6 @@ impl Frontend {
                     "--unwinder {name}: only winunwind is built in; `harness check` has the others"
                 )),
             },
-            silenced: |check| check(),
         }
     }
 

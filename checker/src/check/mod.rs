@@ -68,6 +68,8 @@ pub struct Settings {
     pub shard: Option<Shard>,
     /// Findings get a case that shows them.
     pub makes_cases: bool,
+    /// Nothing but the terminal's text is made of the report, so few findings need a listing.
+    pub is_for_terminal_only: bool,
     pub shows_progress: bool,
 }
 
@@ -89,6 +91,7 @@ impl Settings {
             jobs: threads::cores(),
             shard: None,
             makes_cases: false,
+            is_for_terminal_only: false,
             shows_progress: false,
         }
     }
@@ -159,8 +162,8 @@ pub struct Run {
 impl Run {
     fn new(settings: Settings) -> Arc<Self> {
         Arc::new(Self {
+            shortlist: Shortlist::new(settings.is_for_terminal_only),
             settings,
-            shortlist: Shortlist::default(),
             all_threads: Mutex::default(),
             matched: Mutex::default(),
         })

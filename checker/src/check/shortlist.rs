@@ -10,6 +10,8 @@ use winunwind_reports::{CaseFile, Finding, Viewer};
 use super::lock;
 
 const MOST_DETAILED: usize = 300;
+/// Beyond a few findings, the terminal lists only the example of each group.
+const MOST_DETAILED_IN_TERMINAL: usize = 16;
 const MOST_EXAMPLES: usize = 100;
 
 #[derive(Clone)]
@@ -25,8 +27,10 @@ type Group = (bool, Severity, [String; 2], Option<(Kind, String)>);
 /// Within a group, one that shows at a call comes first.
 type ExampleRank = (Reverse<Option<bool>>, Rank);
 
-#[derive(Default)]
-pub struct Shortlist(Mutex<Kept>);
+pub struct Shortlist {
+    most_detailed: usize,
+    kept: Mutex<Kept>,
+}
 
 #[derive(Default)]
 struct Kept {
@@ -60,19 +64,31 @@ impl Kept {
 }
 
 impl Shortlist {
+    pub fn new(is_for_terminal_only: bool) -> Self {
+        Self {
+            most_detailed: if is_for_terminal_only {
+                MOST_DETAILED_IN_TERMINAL
+            } else {
+                MOST_DETAILED
+            },
+            kept: Mutex::default(),
+        }
+    }
+
     /// Makes and keeps the details of `finding`, unless enough others come before it. Its `group`
     /// and `at_call` must be set by now.
     pub fn offer(&self, finding: &Finding, is_known: bool, make: impl FnOnce() -> Details) {
         let (rank, group) = (rank(finding, is_known), group(finding, is_known));
         let as_example = (Reverse(finding.at_call), rank.clone());
         let is_wanted = |kept: &Kept| {
-            has_room(&kept.first, &rank, MOST_DETAILED) || kept.wants_example(&group, &as_example)
+            has_room(&kept.first, &rank, self.most_detailed)
+                || kept.wants_example(&group, &as_example)
         };
-        if !is_wanted(&lock(&self.0)) {
+        if !is_wanted(&lock(&self.kept)) {
             return;
         }
         let details = make();
-        let mut kept = lock(&self.0);
+        let mut kept = lock(&self.kept);
         if kept.wants_example(&group, &as_example) {
             kept.examples.insert(group, (as_example, details.clone()));
             if kept.examples.len() > MOST_EXAMPLES {
@@ -80,14 +96,14 @@ impl Shortlist {
             }
         }
         kept.first.entry(rank).or_insert(details);
-        if kept.first.len() > MOST_DETAILED {
+        if kept.first.len() > self.most_detailed {
             kept.first.pop_last();
         }
     }
 
     /// Gives `finding` its details, if they were kept.
     pub fn attach(&self, finding: &mut Finding, is_known: bool) {
-        let (rank, mut kept) = (rank(finding, is_known), lock(&self.0));
+        let (rank, mut kept) = (rank(finding, is_known), lock(&self.kept));
         let details = kept.first.remove(&rank).or_else(|| {
             let ((_, best), details) = kept.examples.get(&group(finding, is_known))?;
             (*best == rank).then(|| details.clone())
@@ -112,7 +128,7 @@ mod tests {
             finding
         };
         for order in [Vec::from_iter(0..1000), Vec::from_iter((0..1000).rev())] {
-            let shortlist = Shortlist::default();
+            let shortlist = Shortlist::new(false);
             for number in order {
                 shortlist.offer(&finding(number), false, || Details {
                     viewer: Viewer::new(Arch::X64, ""),

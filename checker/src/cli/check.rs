@@ -84,12 +84,12 @@ impl Arguments {
             jobs: self.work.jobs(),
             shard: self.work.shard,
             makes_cases: self.output.report.is_some(),
+            is_for_terminal_only: self.output.is_terminal_only(),
             shows_progress: true,
         };
         let (is_whole, repeat) = (settings.is_whole(), self.repeat(&settings));
         interrupt::listen();
-        let mut report =
-            (frontend.silenced)(Box::new(|| check::check_paths(&self.paths, settings)));
+        let mut report = check::check_paths(&self.paths, settings);
         report.min_coverage = self.min_coverage.or(file.min_coverage);
         (report.job, report.repeat) = (repeat.clone(), repeat);
         if let Some(path) = &file.path {

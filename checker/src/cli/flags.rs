@@ -171,6 +171,11 @@ pub struct OutputFlags {
 }
 
 impl OutputFlags {
+    /// Whether nothing but the text on the terminal comes of the run.
+    pub fn is_terminal_only(&self) -> bool {
+        self.format == Format::Text && self.report.is_none()
+    }
+
     /// Prints and writes `report`, and gives the exit status.
     pub fn finish(&self, report: Report) -> u8 {
         output::finish(report, self.format, self.report.as_deref())

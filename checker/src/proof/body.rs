@@ -59,10 +59,16 @@ impl<'a> Bodies<'a> {
             self.move_to(first)?;
         }
         let is_epilog = match self.is_scanned {
-            true => may_start_epilog(&self.module.bytes()[pc as usize..]) && !self.jumps_within(boundary),
-            false => [first, last].iter().any(|&rva| range_at(&self.epilogs, rva).is_some()),
+            true => {
+                may_start_epilog(&self.module.bytes()[pc as usize..])
+                    && !self.jumps_within(boundary)
+            }
+            false => [first, last]
+                .iter()
+                .any(|&rva| range_at(&self.epilogs, rva).is_some()),
         };
-        (first >= self.body_start && last < self.stretch.end && !is_epilog).then_some(self.stretch.start)
+        (first >= self.body_start && last < self.stretch.end && !is_epilog)
+            .then_some(self.stretch.start)
     }
 
     fn jumps_within(&self, boundary: &Boundary<'_>) -> bool {
@@ -75,16 +81,24 @@ impl<'a> Bodies<'a> {
         (self.is_scanned, self.body_start) = (false, 0);
         self.epilogs.clear();
         let Some(found) = entries.get(index).filter(|entry| entry.range.start <= rva) else {
-            let start = index.checked_sub(1).map_or(0, |before| entries[before].range.end);
-            self.stretch = start..entries.get(index).map_or(self.module.bytes().len() as u32, |next| next.range.start);
+            let start = index
+                .checked_sub(1)
+                .map_or(0, |before| entries[before].range.end);
+            self.stretch = start
+                ..entries
+                    .get(index)
+                    .map_or(self.module.bytes().len() as u32, |next| next.range.start);
             return Some(());
         };
         self.stretch = found.range.clone();
-        let (image, entry) = (Image::mapped(self.module.bytes()), Entry {
-            begin: found.range.start,
-            end: found.range.end,
-            unwind_data: found.unwind_data,
-        });
+        let (image, entry) = (
+            Image::mapped(self.module.bytes()),
+            Entry {
+                begin: found.range.start,
+                end: found.range.end,
+                unwind_data: found.unwind_data,
+            },
+        );
         let body_start = match self.module.arch {
             Arch::X64 => self.read_x64(image, entry),
             Arch::Arm64 => self.read_xdata::<Arm64>(image, entry),

@@ -53,7 +53,8 @@ impl<'a> Screener<'a> {
     fn is_right(&mut self, boundary: &Boundary<'_>, sufficient: &mut Option<Sufficient>) -> bool {
         let body = self.bodies.of(boundary);
         if let Some(known) = sufficient {
-            known.is_met = known.is_met && boundary.is_like_previous() || boundary.has(&known.essentials);
+            known.is_met =
+                known.is_met && boundary.is_like_previous() || boundary.has(&known.essentials);
             if known.is_met && body == Some(known.body) {
                 return true;
             }
@@ -62,7 +63,11 @@ impl<'a> Screener<'a> {
             let essentials = boundary.essentials();
             if self.judge(&boundary.with_only(&essentials)) {
                 let is_met = true;
-                *sufficient = Some(Sufficient { body, essentials, is_met });
+                *sufficient = Some(Sufficient {
+                    body,
+                    essentials,
+                    is_met,
+                });
                 return true;
             }
         }
@@ -72,7 +77,8 @@ impl<'a> Screener<'a> {
     fn judge(&mut self, boundary: &Boundary<'_>) -> bool {
         Instance::all_of(self.arch, boundary).all(|instance| {
             let index = self.tracer.replace(boundary, instance);
-            Judge::new(&self.tracer.trace, &mut Winunwind, self.registers).verdict(index) == Verdict::Right
+            Judge::new(&self.tracer.trace, &mut Winunwind, self.registers).verdict(index)
+                == Verdict::Right
         })
     }
 }

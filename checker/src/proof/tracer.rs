@@ -262,7 +262,8 @@ impl<'a> Tracer<'a> {
             Arch::X64 | Arch::Arm64 => self.valuation.junk.flags,
         };
         last.mark = self.trace.stack.mark();
-        let pc = self.module.base().wrapping_add(boundary.pc().into()) | self.module.arch.thumb_bit();
+        let pc =
+            self.module.base().wrapping_add(boundary.pc().into()) | self.module.arch.thumb_bit();
         (last.registers.pc, last.at_call) = (pc, boundary.is_in_callee());
         last.pc_kind = if last.at_call {
             PcKind::ReturnAddress

@@ -12,7 +12,7 @@ use winunwind_model::{
     text::TextError,
 };
 
-use super::{child, dialect};
+use super::{dialect, keystone};
 
 const NO_BYTES: &str = "Keystone gives no bytes for it; write them with `.byte`";
 const NO_THUMB_BYTES: &str = "Keystone gives no bytes for it; write them with `.byte`, or, if it is \
@@ -188,7 +188,7 @@ fn assemble_first(
     for at in 0..statements.len() {
         let _ = writeln!(text, ".long .Lstart{at}-.Lfunction, .Lend{at}-.Lfunction");
     }
-    let bytes = child::assemble(source.arch, &text, source.rva.into())?;
+    let bytes = keystone::assemble(source.arch, &text, source.rva.into())?;
     split_by_table(&bytes, statements.len()).ok_or_else(|| NO_BYTES.to_owned())
 }
 

@@ -1,8 +1,8 @@
 //! Finding a case's file, and reading it.
 
 mod assemble;
-mod child;
 mod dialect;
+mod keystone;
 
 pub(crate) use winunwind_judge::files::{locate, read_text};
 use winunwind_model::{Subject, case};

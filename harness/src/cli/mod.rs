@@ -13,7 +13,7 @@ use winunwind_checker::{
     cli::{check, flags, merge},
 };
 
-use crate::{Candidate, case, isolate, output, replay::judge_subject, unwinders::MOUNTED};
+use crate::{Candidate, case, output, replay::judge_subject, unwinders::MOUNTED};
 
 /// What the emulator and Keystone add to `check`.
 const HARNESS: Frontend = Frontend {
@@ -21,7 +21,6 @@ const HARNESS: Frontend = Frontend {
     parse_case: case::parse,
     follow_paths: judge_subject,
     unwinder: |name, log| Ok(Candidate::named_with_log(name, log)?.0),
-    silenced: |check| isolate::without_output(check),
 };
 
 /// Checks Windows unwind data and unwinders at every instruction, by running the code.

@@ -10,7 +10,6 @@ use super::{
     flags::{JudgeFlags, OutputFlags},
 };
 use crate::{
-    isolate,
     output::{self, Format},
     replay::replay_with,
 };
@@ -39,8 +38,7 @@ impl Arguments {
         let focus = self.judge.focus()?;
         let mut report = Report::new(Command::Replay);
         for candidate in self.judge.candidates(&HARNESS)? {
-            let replay = || replay_with(&self.case, &candidate, &focus);
-            report.add(isolate::without_output(replay));
+            report.add(replay_with(&self.case, &candidate, &focus));
         }
         settle::require_boundaries(&mut report);
         Ok(match &self.at {
