@@ -25,6 +25,33 @@ pub fn measure() {
         "ms",
         "about 10",
     );
+    let [few, many] = [800, 8_000].map(|handlers| move || check_interpreter(handlers));
+    let [small, large] = race(3, [&mut { few }, &mut { many }]).map(|seconds| seconds * 1e3);
+    row(
+        "`check` of an interpreter with 8,000 computed gotos, against 800",
+        large,
+        small,
+        "ms",
+        "about 10",
+    );
+}
+
+/// Checks an x64 function in which each handler takes the address of the next, and may jump to any.
+fn check_interpreter(handlers: usize) {
+    let (push_rbx, pop_rbx_ret) = ([0x53], [0x5B, 0xC3]);
+    // lea rbx, [next]; mov [rdx], rbx; jmp [rcx+8]; next:
+    let handler = [
+        0x48, 0x8D, 0x1D, 6, 0, 0, 0, 0x48, 0x89, 0x1A, 0xFF, 0x61, 8,
+    ];
+    let code = [&push_rbx[..], &handler.repeat(handlers), &pop_rbx_ret].concat();
+    let report = Jit::new(Arch::X64, &code, &[1, 1, 1, 0, 1, 0x30, 0, 0])
+        .function("interpreter", 0..code.len() as u32, JitUnwind::Record(0))
+        .check()
+        .unwrap();
+    assert_eq!(
+        (report.totals.proved, report.totals.boundaries),
+        (1, 3 * handlers as u64 + 3)
+    );
 }
 
 /// It takes some twenty minutes, and so is a part of its own.

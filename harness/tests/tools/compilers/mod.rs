@@ -5,6 +5,7 @@ mod formats;
 mod loading;
 mod output;
 mod pairs;
+mod sizes;
 mod source_lines;
 mod verdicts;
 pub mod workshop;
