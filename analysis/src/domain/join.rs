@@ -99,6 +99,10 @@ impl State {
                 };
                 match symbol.ceiling {
                     Some(ceiling) if covers(ceiling) => symbol,
+                    // A path that has allocated less comes late. There are only so many such SPs.
+                    Some(_) if theirs.has_base_of(Value::ENTRY_SP) => {
+                        Symbol::merging(own, theirs, site, symbols)
+                    }
                     // A loop that raises SP has no ceiling but the frame's.
                     _ if symbols.height(theirs).is_some() => Symbol {
                         kind: SymbolKind::Released,

@@ -193,6 +193,12 @@ impl<'a> ImageIndex<'a> {
         entries.get(index).filter(|entry| entry.range.start <= rva)
     }
 
+    pub fn has_entry_between(&self, one: u32, other: u32) -> bool {
+        let entries = &self.input.entries;
+        let before = |rva: u32| entries.partition_point(|entry| entry.range.end <= rva);
+        before(one) != before(other)
+    }
+
     /// The entry that holds `rva`, or else the code between two starts that does.
     pub fn territory(&self, rva: u32) -> Range<u32> {
         let entries = &self.input.entries;

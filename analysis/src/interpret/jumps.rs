@@ -63,11 +63,27 @@ impl Interpreter<'_, '_> {
     #[inline]
     fn may_jump_to(&mut self, target: u32, state: &mut State) -> bool {
         let index = self.index;
-        if !index.is_executable(target) {
+        if !index.is_executable(target) || self.is_tail_call_of_lead_in(target, state) {
             self.leave(state, Some(Some(target)));
             return false;
         }
         !index.landmarks.contains(target) || self.may_enter(target, state, Arrival::Jump)
+    }
+
+    /// Assembly may start an entry a few instructions into its routine. Then nothing marks the start
+    /// of a routine that only another's lead-in jumps to, but that an entry lies between the two.
+    fn is_tail_call_of_lead_in(&self, target: u32, state: &State) -> bool {
+        let index = self.index;
+        state.sp() == Value::ENTRY_SP
+            && index.entry_at(self.rva).is_none()
+            && index.entry_at(target).is_none()
+            && index.has_entry_between(self.rva, target)
+            && target != self.start
+            && index.may_start_function(target)
+            && self.is_as_at_entry(state)
+            && (0..32)
+                .map(Unit::int)
+                .all(|unit| unit == Unit::SP || !state.get(unit).is_on_stack())
     }
 
     /// Whether control runs on into the landmark at `rva`.

@@ -11,7 +11,7 @@ use std::{
 
 use winunwind_analysis::{
     self as analysis, CallEffect, PadKind,
-    decode::{Decoder, Operand, Operation, Operator},
+    decode::{Decoder, Operand, Operation, Operator, Units},
     merge_ranges,
 };
 use winunwind_judge::{explain::Disassembler, process::Layout, random::Random};
@@ -67,14 +67,8 @@ fn members<'p>(
     let catches = lists
         .flat_map(|list| &program.input().pads[list])
         .filter(|pad| pad.kind == PadKind::Catch);
-    let calls_it = |caller: &&analysis::Function| {
-        caller
-            .calls
-            .iter()
-            .any(|call| call.target == Some(function.start))
-    };
     let caller =
-        (function.contract.moves_sp != 0).then(|| program.functions().iter().find(calls_it));
+        (function.contract.moves_sp != 0).then(|| proof.examiner().enter_from_caller(function));
     let funclets = catches.filter_map(|pad| program.function_at(pad.target));
     [function]
         .into_iter()
@@ -95,7 +89,8 @@ fn contract_for(arch: Arch, effect: &CallEffect) -> Contract {
     let mut contract = Contract::default();
     (contract.helper, contract.noreturn) = (effect.is_helper, effect.never_returns());
     (contract.moves_sp, contract.pops) = (effect.moves_sp, effect.pops);
-    contract.changes = effect.clobbers.registers() & contract.kept(arch);
+    // By units, since ARM64's callees may change the upper half of a register that they keep.
+    contract.changes = (effect.clobbers & Units::from(contract.kept(arch))).registers();
     contract.no_home_area = arch == Arch::X64 && !effect.is_helper && effect.home_words == 0;
     contract
 }

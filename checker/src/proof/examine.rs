@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashMap;
 use winunwind_analysis::{
-    Analyser, Assumption, Boundary, Frames, Function, Obstacle, Point, range_at,
+    Analyser, Assumption, Boundary, Call, Frames, Function, Obstacle, Point, range_at,
 };
 use winunwind_judge::{
     Candidate, Winunwind,
@@ -17,8 +17,8 @@ use super::{
     tracer::{Instance, Tracer},
 };
 
-/// A helper that moves SP is judged through the first of this many callers whose own table is right.
-const MOST_CALLERS_TRIED: usize = 16;
+/// A helper that moves SP is judged through one of its first callers, whose own table is right.
+const MOST_CALLERS_TRIED: usize = 256;
 
 /// Why an instruction that was reached was not judged, or a function is not proved.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -356,9 +356,11 @@ impl<'p, 'a> Examiner<'p, 'a> {
     /// Readies the tracer for `function`, and says whether that can be judged.
     fn begin(&mut self, function: &Function) -> bool {
         self.tracer.begin(function.contract);
-        if function.contract.moves_sp == 0 {
-            return true;
-        }
+        function.contract.moves_sp == 0 || self.enter_from_caller(function).is_some()
+    }
+
+    /// Readies the tracer for a helper that moves SP, and gives the caller that it is judged through.
+    pub fn enter_from_caller(&mut self, function: &Function) -> Option<&'p Function> {
         let (proof, tracer) = (self.proof, &mut self.tracer);
         let calls = proof
             .program
@@ -368,20 +370,32 @@ impl<'p, 'a> Examiner<'p, 'a> {
         let calls = calls.filter(|(caller, call)| {
             call.target == Some(function.start) && caller.contract.moves_sp == 0
         });
-        calls.take(MOST_CALLERS_TRIED).any(|(caller, call)| {
+        // Gives whether the caller has a frame pointer, if its table is right at the call.
+        let mut enter_from = |(caller, call): (&Function, &Call)| {
             tracer.begin(caller.contract);
-            let mut is_right = false;
+            let mut has_frame_pointer = None;
             self.analyser.frames(caller).visit(|boundary| {
                 if boundary.rva == call.site && tracer.trace.boundaries.is_empty() {
                     let index = tracer.push(boundary, Instance::default());
-                    is_right = Judge::new(&tracer.trace, &mut Winunwind, proof.scope.registers)
-                        .verdict(index)
-                        == judge::Verdict::Right;
+                    let verdict = Judge::new(&tracer.trace, &mut Winunwind, proof.scope.registers)
+                        .verdict(index);
+                    has_frame_pointer =
+                        (verdict == judge::Verdict::Right).then(|| boundary.has_frame_pointer());
                 }
             });
             tracer.call(function.contract, call.return_address);
-            is_right
-        })
+            has_frame_pointer
+        };
+        // A caller that is unwound from a frame pointer would hide a wrong SP, so it comes last.
+        let mut last_resort = None;
+        for call in calls.take(MOST_CALLERS_TRIED) {
+            match enter_from(call) {
+                Some(false) => return Some(call.0),
+                Some(true) => last_resort = last_resort.or(Some(call)),
+                None => {}
+            }
+        }
+        last_resort.and_then(|call| enter_from(call).and(Some(call.0)))
     }
 }
 

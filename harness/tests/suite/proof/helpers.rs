@@ -93,6 +93,20 @@ fn a_helper_that_moves_sp_is_judged_through_its_caller() {
 }
 
 #[test]
+fn a_first_caller_with_a_frame_pointer_hides_no_fault_of_the_helper() {
+    let [plain, push, pop] = with_cookie("03 00 60 08  01 e4 00 00");
+    let framed = plain
+        .replace("\"f\"", "\"g\"")
+        .replace("01 e3 81", "01 e1 81");
+    let plain = plain.replace("mov x29, sp", "nop");
+    let checked = run("arm64", &[&framed, &plain, &push, &pop]);
+    assert_eq!(
+        checked.findings(),
+        ["__security_push_cookie+0x8 wrong-registers"]
+    );
+}
+
+#[test]
 fn a_caller_with_no_home_area_needs_a_callee_that_uses_none() {
     let f = function(
         "f",

@@ -35,7 +35,8 @@ fn a_loop_that_starts_on_a_save_is_wrong_if_it_is_counted_and_else_not_proved() 
         ))
     };
     let counted = run("x64", &[&clear("mov ecx, 3")]).findings();
-    assert_eq!(counted, ["f+0x12 wrong-registers"]);
+    // The loop's head is the lowest address that is wrong, from the second turn on.
+    assert_eq!(counted, ["f+0xf wrong-registers"]);
     assert!(not_proved(&[&clear("nop")])[0].contains("a loop of unknown count"));
 }
 

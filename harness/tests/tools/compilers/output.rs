@@ -37,10 +37,27 @@ fn clang_for_x64() {
 #[test]
 fn clang_for_arm64() {
     let flags = [
-        "-O2 -mbranch-protection=standard",
+        "-O2 -mbranch-protection=pac-ret+b-key+bti",
         "-O2 -fstack-protector-all -fno-omit-frame-pointer -ffunction-sections",
     ];
     check_clang(Arch::Arm64, &["exceptions.cpp", "structured.c"], &flags);
+}
+
+/// With the usual flag, clang 22 signs with key A and writes the code that stands for key B.
+#[test]
+fn clang_signs_with_the_wrong_key_by_default() {
+    let shop = Workshop::new();
+    shop.clang(
+        Arch::Arm64,
+        "-O2 -mbranch-protection=standard",
+        "control.c",
+        "a.obj",
+    );
+    let checked = shop.check(&["a.obj"]);
+    let findings = &checked.report.findings;
+    assert!(!findings.is_empty());
+    assert!(findings.iter().all(|it| it.message.contains("key A")));
+    assert_eq!((checked.status, checked.report.totals.unchecked), (0, 0));
 }
 
 /// clang has no exception handling for this target.

@@ -28,6 +28,7 @@ __chpe_metadata:
 
     .data
     .p2align 3
-    .globl __os_arm64x_dispatch_ret
+    // Weak, since a test that runs the code brings its own.
+    .weak __os_arm64x_dispatch_ret
 __os_arm64x_dispatch_ret:
     .xword 0
