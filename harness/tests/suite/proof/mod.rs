@@ -5,6 +5,7 @@ mod helpers;
 mod kinds;
 mod position;
 mod reach;
+mod scrambled;
 mod states;
 
 use crate::support_check::{Checked, check};
