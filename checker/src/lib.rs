@@ -9,6 +9,8 @@
 pub mod binary;
 pub mod check;
 pub mod cli;
+pub mod diagnosis;
+pub mod handler_rules;
 pub mod inputs;
 pub mod interrupt;
 pub mod lint;

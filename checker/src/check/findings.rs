@@ -13,6 +13,8 @@ use winunwind_reports::{CaseFile, Finding};
 use super::{Run, fingerprint::fingerprint, saved_case, shortlist::Details};
 use crate::{
     binary::{Form, demangled},
+    diagnosis,
+    handler_rules::Violation,
     lint::Breach,
     proof::{Found, Proof},
 };
@@ -47,19 +49,8 @@ impl<'c> Context<'c, '_> {
         finding.message.clone_from(&found.message);
         finding.boundaries = found.spoiled.len() as u64;
         finding.at_call = Some(found.at_call);
-        if found.kind == Kind::UnrecognisedEpilog {
-            finding.notes.extend(explain::why_unrecognised(
-                module.arch,
-                module.image(),
-                start,
-                found.rva,
-            ));
-        }
-        if let Some((_, saves)) = found.home_area {
-            let names = saves.names(module.arch).join(", ");
-            finding.message = format!(
-                "{names}: saved in the 32 bytes above SP, which are the callee's home area and which it may overwrite"
-            );
+        if candidate.is_builtin() {
+            diagnosis::explain(&mut finding, self.proof, start, found);
         }
         let jumps: Vec<u32> = evidence.witness.jumps().collect();
         let (first, later) = jumps.split_at(jumps.len().min(1));
@@ -76,7 +67,7 @@ impl<'c> Context<'c, '_> {
                 let location = FindingLocation {
                     function: self.address(start),
                     address: self.address(found.rva),
-                    culprit: None,
+                    culprit: (finding.culprit.as_ref()).map(|it| self.address(it.rva)),
                     index: Some(evidence.at),
                     spoiled: &spoiled,
                     names: &|address| self.name_of(address),
@@ -142,29 +133,47 @@ impl<'c> Context<'c, '_> {
         let mut finding = self.finding(breach.rule.kind(), breach.rva, breach.rva, &own);
         finding.cause = breach.rule.name().to_owned();
         finding.message.clone_from(&breach.message);
+        diagnosis::advise_on_rule(&mut finding, breach.rule);
+        let program = &self.proof.program;
+        let owner = program
+            .owner_of(breach.rva)
+            .filter(|_| breach.rule.shows_in_a_case());
+        self.without_path(finding, owner.map(|index| &program.functions()[index]))
+    }
+
+    pub fn violation(&self, function: &Function, violation: &Violation) -> Finding {
+        let Violation { rule, rva, message } = violation;
+        let entry = self.proof.table.entries.at(*rva);
+        let start = match entry {
+            Some(entry) if *rva < function.start => entry.range.start,
+            _ => function.start.min(*rva),
+        };
+        let mut finding = self.finding(rule.kind(), start, *rva, &Candidate::winunwind());
+        (finding.cause, finding.message) = (rule.name().to_owned(), message.clone());
+        (finding.group, finding.help) = (rule.heading().to_owned(), rule.help().to_owned());
+        finding.at_call = Some(true);
+        // The handler data of a case is not judged, so none could show this.
+        self.without_path(finding, None)
+    }
+
+    /// Offers the listing of a finding that no path leads to, and `function` as its case.
+    fn without_path(&self, mut finding: Finding, function: Option<&Function>) -> Finding {
+        let (own, start) = (Candidate::winunwind(), finding.rva.unwrap_or_default());
         finding.boundaries = 0;
         self.run
             .shortlist
             .offer(&finding, self.run.settings.is_known(&finding), || {
                 let location = FindingLocation {
-                    function: self.address(breach.rva),
-                    address: self.address(breach.rva),
+                    function: self.address(start),
+                    address: self.address(start + finding.offset),
                     culprit: None,
                     index: None,
                     spoiled: &[],
                     names: &|address| self.name_of(address),
                 };
-                let program = &self.proof.program;
-                let owner = program
-                    .owner_of(breach.rva)
-                    .map(|index| &program.functions()[index]);
                 Details {
                     viewer: explain::unrun(&self.proof.module.process, own.name(), &location),
-                    case: self.case(
-                        owner.filter(|_| breach.rule.shows_in_a_case()),
-                        &finding,
-                        &own,
-                    ),
+                    case: self.case(function, &finding, &own),
                 }
             });
         finding

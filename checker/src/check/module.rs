@@ -159,9 +159,13 @@ fn judge_all(
         // Unwinding fails on a malformed table for a cause that has its own finding.
         let found = found
             .filter(|it| it.kind != Kind::UnwindFailed || !is_malformed(proof, function, breaches));
-        let findings = found
+        let mut findings: Vec<Finding> = found
             .map(|found| context.found(function, &found, candidate, walker))
             .collect();
+        if candidate.is_builtin() {
+            let violations = examination.add_handler_data(proof, function);
+            findings.extend(violations.iter().map(|it| context.violation(function, it)));
+        }
         (examination, findings)
     };
     let all = parallel::map(chosen, jobs, tools, |(examiner, walker), &index| {

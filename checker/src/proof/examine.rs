@@ -10,12 +10,13 @@ use winunwind_judge::{
     trace::Trace,
     unwinders::Walker,
 };
-use winunwind_model::{Arch, Kind, Region, Register, RegisterSet};
+use winunwind_model::{Arch, Kind, Region, Register, RegisterSet, Severity};
 
 use super::{
     Found, Proof, Scope, Verdict, causes, external, hazards,
     tracer::{Instance, Tracer},
 };
+use crate::handler_rules::{self, Violation};
 
 /// A helper that moves SP is judged through one of its first callers, whose own table is right.
 const MOST_CALLERS_TRIED: usize = 256;
@@ -24,6 +25,7 @@ const MOST_CALLERS_TRIED: usize = 256;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Unchecked {
     NotAtCall,
+    HandlerData(handler_rules::Unread),
     Unsupported,
     /// Another unwinder was to be judged, and cannot be.
     TableIsWrong,
@@ -37,6 +39,7 @@ impl Unchecked {
     /// The reason as reports give it.
     pub const fn describe(self) -> &'static str {
         match self {
+            Self::HandlerData(why) => why.describe(),
             Self::NotAtCall => "not at a call",
             Self::Unsupported => "the unwinder does not support it",
             Self::TableIsWrong => "the table is wrong there",
@@ -68,6 +71,17 @@ pub struct Examination {
 }
 
 impl Examination {
+    /// Holds the data of the function's handlers against its code too, and gives what is wrong.
+    pub fn add_handler_data(&mut self, proof: &Proof<'_>, function: &Function) -> Vec<Violation> {
+        let outcome = handler_rules::check_function(proof.module, proof.table, function);
+        let is_error = |it: &Violation| it.rule.kind().severity() == Severity::Error;
+        self.is_wrong |= outcome.violations.iter().any(is_error);
+        let unchecked = outcome.unchecked.map(Unchecked::HandlerData);
+        self.not_proved
+            .extend(unchecked.map(|why| (function.start, why)));
+        outcome.violations
+    }
+
     pub fn verdict(&self) -> Verdict {
         match (self.is_wrong, self.not_proved.is_empty()) {
             (true, _) => Verdict::Wrong,

@@ -6,6 +6,7 @@
 mod claims;
 mod entries;
 pub mod handlers;
+pub mod known_values;
 
 use std::ops::Range;
 

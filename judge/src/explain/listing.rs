@@ -166,6 +166,11 @@ impl ListingBuilder {
         line.offset = rva - self.origin;
         line.bytes = hex::encode(&self.image.bytes()[rva as usize..][..size as usize]);
         line.text = text.or(written).unwrap_or_else(|| "(not decoded)".into());
+        // Capstone drops a prefix that changes nothing, but Windows knows a tail call by this one.
+        let has_rex_w = matches!(self.image.bytes()[rva as usize], 0x48..=0x4F);
+        if has_rex_w && line.text.starts_with("jmp ") {
+            line.text.insert_str(0, "rex.w ");
+        }
         line.region = stated.and_then(|(_, region)| *region);
         line.codes = self.table.codes_for(rva, rva + size);
         line

@@ -3,9 +3,9 @@
 
 mod cause;
 mod disassemble;
-mod epilog;
 mod evidence;
 mod listing;
+mod mismatch;
 mod picture;
 mod step;
 mod table;
@@ -17,7 +17,8 @@ use winunwind_reports::Viewer;
 
 pub use self::{
     disassemble::Disassembler,
-    epilog::why_unrecognised,
+    mismatch::{Mismatch, codes_for},
+    table::{ALWAYS, condition_name},
     viewer::ViewerBuilder,
     window::{FindingLocation, unrun, window},
 };
@@ -37,7 +38,7 @@ pub fn run(subject: &Subject, trace: &Trace, judge: &mut Judge<'_>, unwinder: &s
 }
 
 /// `rsp+0x28`.
-fn from_sp(arch: Arch, offset: i64) -> String {
+pub fn from_sp(arch: Arch, offset: i64) -> String {
     let sp = if arch == Arch::X64 { "rsp" } else { "sp" };
     let sign = if offset < 0 { '-' } else { '+' };
     format!("{sp}{sign}{:#x}", offset.unsigned_abs())

@@ -4,15 +4,15 @@ use std::ops::Range;
 
 use winunwind_model::Arch;
 
-use super::{Field, Format, scopes};
+use super::{Field, Format, Scope};
 use crate::binary::{Module, fields};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Cookie {
     /// From the establisher frame, which on ARM64 and ARM is the caller's SP.
     pub offset: Field<i32>,
-    /// Whether the language's own handler is called after the check, in the search pass. Only x64
-    /// tells the passes apart.
+    /// Whether the language's own handler is called after the check, in the search pass. On ARM it
+    /// always is.
     pub on_search: bool,
     /// The same for the unwind pass.
     pub on_unwind: bool,
@@ -32,13 +32,12 @@ impl Cookie {
         let word = |at: u32| fields::word(module.bytes(), at);
         let at = data.checked_add(match format {
             None => 0,
-            Some(Format::Scopes) => word(data)?.checked_mul(scopes::ROW_SIZE)?.checked_add(4)?,
+            Some(Format::Scopes) => word(data)?.checked_mul(Scope::SIZE)?.checked_add(4)?,
             Some(Format::Cxx3 | Format::Cxx4) => 4,
             Some(Format::CallSites) => return None,
         })?;
         let stored = word(at)?;
-        let is_x64 = module.arch == Arch::X64;
-        let flags = stored & if is_x64 { 7 } else { 3 };
+        let flags = stored & if module.arch == Arch::X64 { 7 } else { 3 };
         let realignment = match flags & 4 {
             0 => None,
             _ => Some(Realignment {
@@ -51,8 +50,8 @@ impl Cookie {
                 at,
                 value: (stored - flags).cast_signed(),
             },
-            on_search: !is_x64 || flags & 1 != 0,
-            on_unwind: !is_x64 || flags & 2 != 0,
+            on_search: module.arch == Arch::Arm || flags & 1 != 0,
+            on_unwind: module.arch == Arch::Arm || flags & 2 != 0,
             realignment,
         })
     }

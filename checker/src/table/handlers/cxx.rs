@@ -13,13 +13,14 @@ pub struct FuncInfo {
     /// The unwind map, by state.
     pub states: Vec<State>,
     pub tries: Vec<TryBlock>,
-    /// One, unless the compressed format gives each part of the function its own.
+    /// One, unless the compressed format gives each entry its own. Then they are in their order.
     pub maps: Vec<StateMap>,
     /// It describes a catch funclet, which the compressed format numbers apart from its parent.
     pub is_catch: bool,
-    /// Where the function keeps the word that the handler notes its progress in, from the
-    /// establisher frame. The compressed format has none.
-    pub unwind_help: Option<Field<i32>>,
+    /// It was built with `/EHs`: only calls throw, and a fault of the hardware passes it by.
+    pub is_synchronous: bool,
+    /// An exception that nothing here catches ends the program.
+    pub is_noexcept: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -70,6 +71,14 @@ pub struct StateMap {
 pub struct StateChange {
     pub ip: Field,
     pub state: Field<i32>,
+}
+
+impl FuncInfo {
+    /// The map that holds for the entry that starts at `start`.
+    pub fn map_for(&self, start: u32) -> Option<&StateMap> {
+        let segment = |map: &StateMap| map.segment.map_or(start, |segment| segment.value);
+        Some(&self.maps[self.maps.binary_search_by_key(&start, segment).ok()?])
+    }
 }
 
 impl StateMap {

@@ -7,9 +7,15 @@ use super::{
     reader::{DefectKind, Part, Reader, is_row},
 };
 
+/// The other three are flags for a binary optimiser.
+const MAGIC_BITS: u32 = 0x1FFF_FFFF;
+const FIRST_MAGIC: u32 = 0x1993_0520;
+const MAGIC_WITH_FLAGS: u32 = 0x1993_0522;
+const IS_SYNCHRONOUS: u32 = 1;
+const IS_NOEXCEPT: u32 = 4;
+
 pub(super) fn is_magic(word: u32) -> bool {
-    // The top three bits are flags for a binary optimiser.
-    (0x1993_0520..=0x1993_0522).contains(&(word & 0x1FFF_FFFF))
+    (FIRST_MAGIC..=MAGIC_WITH_FLAGS).contains(&(word & MAGIC_BITS))
 }
 
 pub(super) fn read(reader: &mut Reader<'_>) -> FuncInfo {
@@ -35,7 +41,12 @@ fn header(reader: &mut Reader<'_>, info: &mut FuncInfo) -> Option<()> {
         segment: None,
         changes: table(reader, Part::StateMap, state_change)?,
     }];
-    info.unwind_help = reader.signed_word();
+    if magic.value & MAGIC_BITS == MAGIC_WITH_FLAGS {
+        let (_unwind_help, _exception_specification) = (reader.word()?, reader.word()?);
+        let flags = reader.word()?.value;
+        info.is_synchronous = flags & IS_SYNCHRONOUS != 0;
+        info.is_noexcept = flags & IS_NOEXCEPT != 0;
+    }
     Some(())
 }
 

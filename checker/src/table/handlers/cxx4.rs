@@ -12,6 +12,8 @@ const IS_SEPARATED: u8 = 0x02;
 const HAS_OPTIMISER_FLAGS: u8 = 0x04;
 const HAS_UNWIND_MAP: u8 = 0x08;
 const HAS_TRY_MAP: u8 = 0x10;
+const IS_SYNCHRONOUS: u8 = 0x20;
+const IS_NOEXCEPT: u8 = 0x40;
 const RESERVED: u8 = 0x80;
 
 /// Whether the `FuncInfo` at `info` serves several entries, with a map of states for each.
@@ -40,6 +42,8 @@ fn header(reader: &mut Reader<'_>, function: u32, info: &mut FuncInfo) -> Option
         reader.report(Part::FuncInfo, header.at, kind);
     }
     info.is_catch = has(IS_CATCH);
+    info.is_synchronous = has(IS_SYNCHRONOUS);
+    info.is_noexcept = has(IS_NOEXCEPT);
     if has(HAS_OPTIMISER_FLAGS) {
         number(reader)?;
     }
@@ -57,6 +61,8 @@ fn header(reader: &mut Reader<'_>, function: u32, info: &mut FuncInfo) -> Option
             changes: state_changes(reader, function)?,
         }],
     };
+    info.maps
+        .sort_by_key(|map| map.segment.map(|start| start.value));
     if info.is_catch {
         let _parent_frame_offset = number(reader)?;
     }

@@ -78,6 +78,20 @@ pub enum Rows {
     CallSites(Lsda),
 }
 
+impl Rows {
+    /// The addresses at which the function goes on, on its own frame, after an exception.
+    pub fn targets(&self) -> Box<dyn Iterator<Item = Field> + '_> {
+        match self {
+            Self::Scopes(scopes) => Box::new(scopes.iter().filter_map(Scope::target)),
+            Self::CallSites(lsda) => Box::new(lsda.sites.iter().filter_map(|it| it.landing_pad)),
+            Self::Cxx(info) => {
+                let catches = info.tries.iter().flat_map(|block| &block.catches);
+                Box::new(catches.flat_map(|catch| catch.continuations.iter().copied()))
+            }
+        }
+    }
+}
+
 impl Handlers {
     pub(super) fn of(module: &Module, entries: &Entries) -> Self {
         let mut users: Vec<HandlerUser> = entries

@@ -25,6 +25,9 @@ pub enum Guard {
 }
 
 impl Scope {
+    /// The bytes of one row.
+    pub const SIZE: u32 = 16;
+
     pub fn range(&self) -> Range<u32> {
         self.begin.value..self.end.value
     }
@@ -45,8 +48,6 @@ impl Scope {
         }
     }
 }
-
-pub(super) const ROW_SIZE: u32 = 16;
 
 pub(super) fn read(reader: &mut Reader<'_>) -> Vec<Scope> {
     let Some(count) = reader.word() else {

@@ -104,7 +104,7 @@ fn format_1_reads_the_same_however_it_was_saved() {
             "{}",
             checked.stderr
         );
-        assert_eq!(checked.report.findings[1].notes, ["déjà vu"]);
+        assert_eq!(checked.report.findings[1].notes[1..], ["déjà vu"]);
     }
 }
 

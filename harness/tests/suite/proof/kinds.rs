@@ -142,8 +142,8 @@ fn an_interrupt_handler_starts_on_a_machine_frame() {
 #[test]
 fn an_unrecognised_epilog_names_the_instruction_that_spoils_it() {
     for (ending, named) in [
-        ("vzeroupper; ret", "`vzeroupper` at offset 0xa"),
-        ("jmp rax", "needs REX.W"),
+        ("vzeroupper; ret", "`vzeroupper` stands inside"),
+        ("jmp rax", "lacks the prefix REX.W"),
     ] {
         let asm = format!("{X64_PROLOG}; add rsp, 32; pop rbx; {ending}");
         let checked = expect(
@@ -151,7 +151,7 @@ fn an_unrecognised_epilog_names_the_instruction_that_spoils_it() {
             &[&function("f", &asm, "")],
             &["f+0x9 unrecognised-epilog"],
         );
-        let notes = &checked.report.findings[0].notes;
-        assert!(notes[0].contains(named), "{notes:?}");
+        let message = &checked.report.findings[0].message;
+        assert!(message.contains(named), "{message}");
     }
 }

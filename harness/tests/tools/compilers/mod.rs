@@ -1,6 +1,7 @@
 //! `harness check` on what real assemblers, compilers and linkers write.
 
 mod crossing;
+mod explanations;
 mod formats;
 mod loading;
 mod output;

@@ -16,7 +16,7 @@ use super::workshop::{HERE, Workshop};
 use crate::support_check::Checked;
 
 /// The topics whose rows must hold when `VERDICTS` selects none.
-const ENFORCED_TOPICS: &[&str] = &["frames", "reach", "platform"];
+const ENFORCED_TOPICS: &[&str] = &["frames", "reach", "platform", "handlers"];
 
 #[derive(Clone, Copy, Debug)]
 enum Expected {

@@ -10,6 +10,7 @@ use winunwind::{Decoded, Error};
 use winunwind_model::Arch;
 use winunwind_reports::Code;
 
+pub use self::xdata::{ALWAYS, condition_name};
 use crate::{Image, unwinders::builtin::entry_at};
 
 /// Tells a code from the others of its entry and that entry's parents.

@@ -11,6 +11,15 @@ use super::{Described, Description};
 const MOST_EPILOGS: usize = 2048;
 const MOST_EPILOG_FACTS: usize = 6;
 
+/// The condition of an epilog that has none.
+pub const ALWAYS: u8 = 14;
+
+/// The suffix that an ARM condition gives an instruction.
+pub fn condition_name(condition: u8) -> &'static str {
+    let names = "eq ne cs cc mi pl vs vc hi ls ge lt gt le al nv";
+    &names[3 * usize::from(condition & 15)..][..2]
+}
+
 impl Described for arm64::Code {}
 impl Described for arm::Code {}
 
@@ -135,7 +144,10 @@ fn sequences<A: Format>(
     for (number, epilog) in record.epilogs().take(MOST_EPILOGS).enumerate() {
         if number < MOST_EPILOG_FACTS && record.rva().is_some() {
             let (start, index) = (epilog.start, epilog.index);
-            let fact = format!("Epilog at offset {start:#x}, with codes from index {index}");
+            let mut fact = format!("Epilog at offset {start:#x}, with codes from index {index}");
+            if epilog.condition != ALWAYS {
+                fact += &format!(", on the condition {}", condition_name(epilog.condition));
+            }
             out.facts.push(fact);
         }
         let group = format!("epilog at {:#x}", epilog.start);
