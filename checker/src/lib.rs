@@ -7,6 +7,7 @@
 //! to serve `winunwind-harness`, and promise none.
 
 pub mod binary;
+mod cfi;
 pub mod check;
 pub mod cli;
 pub mod diagnosis;

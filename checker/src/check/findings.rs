@@ -49,6 +49,7 @@ impl<'c> Context<'c, '_> {
         finding.message.clone_from(&found.message);
         finding.boundaries = found.spoiled.len() as u64;
         finding.at_call = Some(found.at_call);
+        finding.group.clone_from(&found.group);
         if candidate.is_builtin() {
             diagnosis::explain(&mut finding, self.proof, start, found);
         }

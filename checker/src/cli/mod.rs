@@ -1,5 +1,6 @@
 //! The commands that both `winunwind` and `harness` offer, and the flags that they share.
 
+pub mod cfi;
 pub mod check;
 pub mod flags;
 pub mod merge;

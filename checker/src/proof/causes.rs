@@ -349,6 +349,7 @@ impl Cause<'_> {
             spoiled: sorted(self.symptoms.iter().map(|it| it.mismatch.pc)),
             at_call: self.symptoms.iter().any(|it| it.mismatch.is_in_callee),
             message: String::new(),
+            group: String::new(),
             home_area: None,
             evidence: trial.evidence(&path, instance),
         };

@@ -25,6 +25,8 @@ pub struct Found {
     pub message: String,
     /// The call whose home area covers the saves that are lost, and those saves.
     pub home_area: Option<(u32, RegisterSet)>,
+    /// For another unwinder: the cause, by the name that a sweep gives it.
+    pub group: String,
     pub evidence: Evidence,
 }
 

@@ -1,12 +1,18 @@
-//! Judges another unwinder on a function's states. It is asked only where the table is right.
+//! Judges another unwinder on a function's states. Unless it ignores tables, it is asked only where
+//! the table is right.
+
+use std::cell::LazyCell;
 
 use winunwind_analysis::{Point, sorted};
 use winunwind_judge::{
-    Winunwind, explain,
+    Winunwind,
+    cause::in_play::{Describer, InPlay},
+    explain,
     judge::{Fault, Judge, Verdict},
     trace::Trace,
     unwinders::Walker,
 };
+use winunwind_model::Kind;
 
 use super::{
     Found, Unchecked,
@@ -25,6 +31,8 @@ struct Question {
     pc: u32,
     is_in_callee: bool,
     instance: Instance,
+    /// What could be to blame, once the answer has proved wrong.
+    in_play: InPlay,
 }
 
 /// One finding for each kind of fault that `walker`, which goes by `name`, shows.
@@ -58,15 +66,19 @@ pub(super) fn find(
 fn ask(trial: &mut Trial<'_, '_, '_>, walker: &mut dyn Walker) -> Vec<(Question, Verdict)> {
     let (bench, registers) = (&mut trial.bench, trial.proof.scope.registers);
     let (mut batch, mut answers) = (Vec::<Question>::new(), Vec::new());
+    let ignores_tables = walker.ignores_tables();
     let mut flush = |trace: &Trace, batch: &mut Vec<Question>| {
         if !batch.is_empty() {
             let mut judge = Judge::new(trace, walker, registers);
-            answers.extend(
-                batch
-                    .drain(..)
-                    .enumerate()
-                    .map(|(index, it)| (it, judge.verdict(index))),
-            );
+            let verdicts = Vec::from_iter((0..batch.len()).map(|index| judge.verdict(index)));
+            let right = (0..batch.len()).filter(|&index| verdicts[index] == Verdict::Right);
+            let describer = LazyCell::new(|| Describer::new(trace, right));
+            for (index, (mut question, verdict)) in batch.drain(..).zip(&verdicts).enumerate() {
+                if let Verdict::Wrong(fault) = verdict {
+                    question.in_play = describer.in_play(index, fault);
+                }
+                answers.push((question, verdict.clone()));
+            }
         }
     };
     trial.frames.visit(|boundary| {
@@ -80,7 +92,10 @@ fn ask(trial: &mut Trial<'_, '_, '_>, walker: &mut dyn Walker) -> Vec<(Question,
             bench.restart();
         }
         bench.tracer.push(boundary, Instance::default());
-        let verdict = bench.judge(boundary, &mut Winunwind).0;
+        let verdict = match ignores_tables {
+            true => Verdict::Right,
+            false => bench.judge(boundary, &mut Winunwind).0,
+        };
         bench.tracer.trace.boundaries.pop();
         let judgement = match verdict {
             Verdict::Right => Judgement::NotAtCall,
@@ -97,11 +112,25 @@ fn ask(trial: &mut Trial<'_, '_, '_>, walker: &mut dyn Walker) -> Vec<(Question,
                 pc: boundary.pc(),
                 is_in_callee: boundary.is_in_callee(),
                 instance,
+                in_play: InPlay::default(),
             });
         }
     });
     flush(&bench.tracer.trace, &mut batch);
     answers
+}
+
+/// The cause of the first of `faults`, as a sweep would name it. Shipped code cannot be shrunk, so
+/// the function's wrong boundary with the least in play stands in for the shrunk case.
+fn cause_of(faults: &[(Question, Fault)]) -> String {
+    let all = || faults.iter().map(|(question, _)| question.in_play);
+    let first = all().next().unwrap_or_default();
+    let alike = all().map(InPlay::essence).filter(|it| it.is_within(first));
+    let least = alike.min_by_key(|it| it.complexity());
+    match faults.first() {
+        Some((_, fault)) if fault.kind == Kind::UnwinderCrashed => String::new(),
+        _ => least.unwrap_or_default().all().to_string(),
+    }
 }
 
 /// `faults` are of one kind, in address order.
@@ -144,6 +173,7 @@ fn found(
             message
         },
         home_area: None,
+        group: cause_of(faults),
         evidence,
     })
 }

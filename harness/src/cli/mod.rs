@@ -10,7 +10,7 @@ use std::{ffi::OsString, process::ExitCode};
 use clap::{Parser, Subcommand};
 use winunwind_checker::{
     check::Frontend,
-    cli::{check, flags, merge},
+    cli::{cfi, check, flags, merge},
 };
 
 use crate::{Candidate, case, output, replay::judge_subject, unwinders::MOUNTED};
@@ -47,6 +47,7 @@ enum Command {
     Sweep(sweep::Arguments),
     Replay(replay::Arguments),
     Check(check::Arguments),
+    Cfi(cfi::Arguments),
     Export(export::Arguments),
     Merge(merge::Arguments),
 }
@@ -72,6 +73,7 @@ fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
         Command::Sweep(arguments) => arguments.run(),
         Command::Replay(arguments) => arguments.run(),
         Command::Check(arguments) => arguments.run(HARNESS),
+        Command::Cfi(arguments) => arguments.run(),
         Command::Export(arguments) => arguments.run(),
         Command::Merge(arguments) => arguments.run(),
     })

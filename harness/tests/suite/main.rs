@@ -2,6 +2,7 @@
 
 mod architecture;
 mod cases;
+mod cfi;
 mod check;
 mod command_line;
 mod explain;

@@ -10,4 +10,5 @@ mod real_world;
 mod support_check;
 #[path = "../support/version3.rs"]
 mod support_version3;
+mod symbol_files;
 mod wine;

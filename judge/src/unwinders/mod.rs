@@ -67,6 +67,11 @@ pub trait Walker {
     /// As [`Unwinder::reads_version_3`].
     fn reads_version_3(&self) -> bool;
 
+    /// Whether it works from the code, and so must be right even where the table is not.
+    fn ignores_tables(&self) -> bool {
+        false
+    }
+
     /// Called before any walk in `trace`, and again if `trace` has changed.
     fn prepare(&mut self, trace: &Trace) -> Result<(), Refusal>;
 

@@ -60,6 +60,10 @@ impl Walker for FromReturnAddresses {
         self.inner.reads_version_3()
     }
 
+    fn ignores_tables(&self) -> bool {
+        self.inner.ignores_tables()
+    }
+
     fn prepare(&mut self, trace: &Trace) -> Result<(), Refusal> {
         let mut boundaries = Vec::new();
         let indexes = trace.boundaries.iter().map(|boundary| {

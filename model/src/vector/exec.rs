@@ -26,6 +26,8 @@ pub struct Greeting {
     pub wants_files: bool,
     /// It reads x64 records of version 3, and knows r16 to r31.
     pub reads_version_3: bool,
+    /// It works from the code, and so must be right even where the table is not.
+    pub ignores_tables: bool,
 }
 
 #[derive(Deserialize)]
@@ -41,6 +43,8 @@ struct WireGreeting {
     pe: bool,
     #[serde(default)]
     x64_version_3: bool,
+    #[serde(default)]
+    ignores_tables: bool,
 }
 
 impl Greeting {
@@ -70,6 +74,7 @@ impl Greeting {
             restores,
             wants_files: greeting.pe,
             reads_version_3: greeting.x64_version_3,
+            ignores_tables: greeting.ignores_tables,
         })
     }
 }

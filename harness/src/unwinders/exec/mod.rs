@@ -152,6 +152,10 @@ impl Walker for Exec {
         self.greeting.reads_version_3
     }
 
+    fn ignores_tables(&self) -> bool {
+        self.greeting.ignores_tables
+    }
+
     fn prepare(&mut self, trace: &Trace) -> Result<(), Refusal> {
         self.walks = self.ask(trace)?;
         Ok(())

@@ -6,7 +6,7 @@ use winunwind_harness::{
     Arch, Candidate, Memory, PcKind, Region, RegisterSet, Registers, Report, Sweep, Unwinder,
 };
 
-use crate::support::{Stepped, right_step};
+use crate::support::{Stepped, harness, right_step};
 
 /// Wrong all through any epilog that ends in `rep ret`, and after pushes too if it is `broken`.
 struct Planted {
@@ -100,4 +100,37 @@ fn a_released_baseline_excuses_what_it_did() {
     assert!(report.totals.wrong > 100);
     let without_one = released.replace("\"jump/inside-entry\"", "\"SAVE_XMM\"");
     assert_eq!(failing(&run(&without_one)), ["jump/inside-entry"].into());
+}
+
+#[test]
+fn check_groups_by_the_causes_of_a_sweep() {
+    let folder = tempfile::tempdir().unwrap();
+    let function = |name: &str, ending: &str| {
+        let code = format!("hex = '53 31 db 5b {ending}'");
+        format!("[[function]]\nname = '{name}'\n{code}\nunwind = '01 01 01 00 01 30 00 00'\n")
+    };
+    let endings = [
+        ("a", "f3 c3"),
+        ("b", "c3"),
+        ("c", "c2 00 00"),
+        ("d", "f3 c3"),
+    ];
+    let functions = endings
+        .map(|(name, ending)| function(name, ending))
+        .concat();
+    fs::write(
+        folder.path().join("c.toml"),
+        format!("arch = 'x64'\n{functions}"),
+    )
+    .unwrap();
+    let line = "check c.toml --unwinder framehop --format json".split(' ');
+    let report = harness(folder.path(), line).report();
+    assert_eq!(
+        Vec::from_iter(report.findings.iter().map(|it| (&*it.function, &*it.group))),
+        [
+            ("a", "ending/rep-ret"),
+            ("c", "ending/ret-imm16"),
+            ("d", "ending/rep-ret")
+        ]
+    );
 }
