@@ -18,7 +18,7 @@ seed_binaries() {
   need_llvm
   for target in x64:x86_64 arm64:aarch64 arm:thumbv7; do
     machine=${target%:*}
-    for pair in harness/tests/tools/compilers/pairs/"$machine"-*.good.s; do
+    for pair in harness/tests/tools/compilers/pairs/"$machine"-*.s; do
       stem=$1/$(basename "$pair" .s)
       sed s/callee/subject/ "$pair" |
         llvm-mc-22 -filetype=obj -triple "${target#*:}-pc-windows-msvc" -o "$stem.obj"
@@ -33,7 +33,7 @@ for target in $targets; do
   mkdir -p "$out/corpus/$target" "$out/crashes"
   seeds=()
   [[ $target != case ]] || seeds=(corpus)
-  [[ $target != binary ]] || seed_binaries "$out/corpus/binary"
+  [[ $target != binary && $target != fix ]] || seed_binaries "$out/corpus/$target"
   # The address sanitizer needs a nightly compiler, and finds nothing in safe Rust. Overflow checks
   # and debug assertions are on.
   cargo fuzz run --sanitizer none --target-dir "$out" "$target" "$out/corpus/$target" "${seeds[@]}" \

@@ -11,6 +11,7 @@ mod cfi;
 pub mod check;
 pub mod cli;
 pub mod diagnosis;
+pub mod fix;
 pub mod handler_rules;
 pub mod inputs;
 pub mod interrupt;

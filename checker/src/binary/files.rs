@@ -46,7 +46,7 @@ pub fn open(path: &Path) -> Result<File, Reason> {
     Ok(File::open(path)?)
 }
 
-pub(super) fn read(path: &Path) -> Result<Vec<u8>, Reason> {
+pub fn read(path: &Path) -> Result<Vec<u8>, Reason> {
     let mut file = open(path)?;
     let size = file.metadata()?.len();
     if size > limits::FILE_BYTES {

@@ -27,7 +27,7 @@ use object::pe::{AnonObjectHeaderBigobj, ImageFileHeader, ImageNtHeaders32, Imag
 
 pub use case::modules_of;
 pub use debug_info::{DebugInfo, DebugObject, ImageDwarf};
-pub use files::{load_file, open, read_head, screen};
+pub use files::{load_file, open, read as read_file, read_head, screen};
 use identify::{Format, identify};
 pub use identify::{has_extension, is_named_as_code};
 pub use module::{Form, Module};

@@ -60,6 +60,8 @@ pub struct Module {
     pub resumed: Vec<u32>,
     /// Where a case says that a fragment or decoy starts, which nothing calls.
     pub fragments: Vec<u32>,
+    /// In an object, where each of its sections lies, by index. One that linkers drop is empty.
+    pub sections: Vec<Range<u32>>,
     /// Faults of the table that only its file shows, each with the code that it concerns.
     pub table_faults: Vec<(u32, String)>,
 }
@@ -110,6 +112,7 @@ impl Module {
             pads: BTreeMap::new(),
             resumed: Vec::new(),
             fragments: Vec::new(),
+            sections: Vec::new(),
             table_faults: Vec::new(),
         }
     }

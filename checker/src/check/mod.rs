@@ -3,6 +3,7 @@
 //! Files become modules, each module's table is held against the format's rules, and its code is
 //! analysed and judged a function at a time. What goes wrong in one file costs that alone.
 
+mod advice;
 mod convention;
 pub mod entries;
 mod findings;

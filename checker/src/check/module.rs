@@ -7,7 +7,7 @@ use winunwind_judge::{Candidate, unwinders::Walker};
 use winunwind_model::Kind;
 use winunwind_reports::{Command, Finding, Note, Report};
 
-use super::{Run, Share, findings::Context, lock, totals::Ledger};
+use super::{Run, Share, advice::TableAdvice, findings::Context, lock, totals::Ledger};
 use crate::{
     binary::Module,
     interrupt,
@@ -168,10 +168,15 @@ fn judge_all(
         }
         (examination, findings)
     };
+    let advice = TableAdvice::new(context);
     let all = parallel::map(chosen, jobs, tools, |(examiner, walker), &index| {
         progress.iter().for_each(|bar| bar.advance(1));
         let walker = walker.as_mut().map_err(|why| why.clone())?;
-        Ok((!interrupt::requested()).then(|| judge(examiner, &mut **walker, index)))
+        let mut judged = (!interrupt::requested()).then(|| judge(examiner, &mut **walker, index));
+        if let Some((_, findings)) = judged.as_mut().filter(|_| candidate.is_builtin()) {
+            advice.add(index, findings);
+        }
+        Ok(judged)
     });
     progress.iter().for_each(Progress::clear);
     all.into_iter().map_while(Result::transpose).collect()

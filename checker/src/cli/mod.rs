@@ -2,6 +2,7 @@
 
 pub mod cfi;
 pub mod check;
+pub mod fix;
 pub mod flags;
 pub mod merge;
 mod run;

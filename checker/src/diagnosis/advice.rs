@@ -193,6 +193,10 @@ pub(super) fn heading_and_help(rule: Rule) -> (&'static str, &'static str) {
             "A frame register is named and never set",
             "Put `.seh_setframe` after the instruction that sets it, or clear the header's field.",
         ),
+        Rule::UnalignedBase => (
+            "an xmm save's offset is no multiple of 16",
+            "allocate 8 more bytes before the save, so that the frame's base is aligned",
+        ),
         Rule::EarlySave => (
             "A save is described while its base still moves",
             "Put the directive after the allocation and `.seh_setframe`. The store itself may come \

@@ -67,6 +67,7 @@ rules! {
     ReservedCode "reserved-code" SuspectTable,
     PrologSize "prolog-size" SuspectTable,
     UnusedFrame "unused-frame" SuspectTable,
+    UnalignedBase "unaligned-base" SuspectTable,
     EarlySave "early-save" SuspectTable,
     ChainCodes "chain-codes" SuspectTable,
     EpilogOverlap "epilog-overlap" SuspectTable,

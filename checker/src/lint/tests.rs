@@ -72,6 +72,8 @@ fn broken() -> Vec<(Rule, &'static str, Module)> {
         (Alignment, "no Thumb bit", module(Arm, &[0x1000, 0x00D3_00D5], &[])),
         (Alignment, "allocation", x64("01 07 03 00  07 11 04 00 08 00")),
         (Alignment, "far save", x64("01 07 03 00  07 35 04 00 08 00")),
+        (UnalignedBase, "xmm6 in the home area", x64("01 05 03 00  05 69 08 00 00 00")),
+        (Alignment, "xmm6 across two aligned slots", x64("01 06 04 00  06 69 08 00 00 00 01 30")),
         (Alignment, "far xmm save", x64("01 07 03 00  07 69 08 00 10 00")),
         (Alignment, "str x19, [sp, #-8]!", xdata(Arm64, &[0x0800_0010], "D4 00 E4")),
         (CutOff, "outside the image", x64_table(&[0x1000, 0x1040, 0x9000])),

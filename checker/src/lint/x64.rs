@@ -29,7 +29,7 @@ pub(super) fn check(linter: &mut Linter<'_>, entry: Entry) {
     check_order(linter, &record, prolog);
     check_frame_register(linter, &record, prolog);
     for code in prolog {
-        check_code(linter, &record, code);
+        check_code(linter, &record, prolog, code);
     }
 }
 
@@ -209,7 +209,30 @@ fn check_frame_register(linter: &mut Linter<'_>, record: &Record<'_>, codes: &[D
     }
 }
 
-fn check_code(linter: &mut Linter<'_>, record: &Record<'_>, decoded: &Decoded<Code>) {
+/// Whether 16 aligned bytes of the frame or the home area lie `offset` above the frame's base. A
+/// function that leaves SP as the call left it can reach them in no other way.
+fn is_aligned_slot(prolog: &[Decoded<Code>], offset: u32) -> bool {
+    const HOME_AREA: u64 = 32;
+    let mut depth = 8;
+    for decoded in prolog.iter().rev() {
+        depth += match decoded.code.operation {
+            Operation::SetFpreg => break,
+            Operation::PushMachframe { .. } => return false,
+            Operation::PushNonvol(_) => 8,
+            Operation::AllocSmall(size) | Operation::AllocLarge { size, .. } => u64::from(size),
+            _ => 0,
+        };
+    }
+    let room = (depth + HOME_AREA).checked_sub(offset.into());
+    room.is_some_and(|room| room >= 16 && room.is_multiple_of(16))
+}
+
+fn check_code(
+    linter: &mut Linter<'_>,
+    record: &Record<'_>,
+    prolog: &[Decoded<Code>],
+    decoded: &Decoded<Code>,
+) {
     use Operation::*;
 
     let code = decoded.code;
@@ -217,6 +240,16 @@ fn check_code(linter: &mut Linter<'_>, record: &Record<'_>, decoded: &Decoded<Co
         Obsolete(_) => (Rule::ReservedCode, "is obsolete, and Windows skips it"),
         AllocLarge { size: n, .. } | SaveNonvol { offset: n, .. } if !n.is_multiple_of(8) => {
             (Rule::Alignment, "has an operand that is no multiple of 8")
+        }
+        SaveXmm128 { offset, .. }
+            if !offset.is_multiple_of(16)
+                && !record.is_chained()
+                && is_aligned_slot(prolog, offset) =>
+        {
+            (
+                Rule::UnalignedBase,
+                "names an aligned slot, but Microsoft asks for an offset that is a multiple of 16",
+            )
         }
         SaveXmm128 { offset, .. } if !offset.is_multiple_of(16) => {
             (Rule::Alignment, "has an offset that is no multiple of 16")

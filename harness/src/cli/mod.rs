@@ -10,7 +10,7 @@ use std::{ffi::OsString, process::ExitCode};
 use clap::{Parser, Subcommand};
 use winunwind_checker::{
     check::Frontend,
-    cli::{cfi, check, flags, merge},
+    cli::{cfi, check, fix, flags, merge},
 };
 
 use crate::{Candidate, case, output, replay::judge_subject, unwinders::MOUNTED};
@@ -36,6 +36,7 @@ Examples:
   harness sweep --time 60s               Test the unwinder on random functions
   harness replay corpus/case123          Show one case, instruction by instruction
   harness check build/ --report report   Check your own binaries
+  harness fix aes.obj -o fixed.obj       Write the right tables
 
 Exit status:
   0  no error
@@ -48,6 +49,7 @@ enum Command {
     Replay(replay::Arguments),
     Check(check::Arguments),
     Cfi(cfi::Arguments),
+    Fix(fix::Arguments),
     Export(export::Arguments),
     Merge(merge::Arguments),
 }
@@ -74,6 +76,7 @@ fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
         Command::Replay(arguments) => arguments.run(),
         Command::Check(arguments) => arguments.run(HARNESS),
         Command::Cfi(arguments) => arguments.run(),
+        Command::Fix(arguments) => arguments.run(),
         Command::Export(arguments) => arguments.run(),
         Command::Merge(arguments) => arguments.run(),
     })

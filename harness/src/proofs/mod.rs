@@ -2,8 +2,10 @@
 
 mod damage;
 mod dispatch;
+mod fixing;
 mod table_rules;
 mod transcript;
+mod wine_gaps;
 
 use winunwind_model::{Arch, Subject};
 

@@ -2,6 +2,7 @@
 
 mod compilers;
 mod damage;
+mod fix;
 mod images;
 mod llvm;
 mod page;

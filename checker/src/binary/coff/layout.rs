@@ -141,6 +141,15 @@ impl<'data> Layout<'data> {
         self.sections.iter().flatten()
     }
 
+    /// Where each section lies, by index.
+    pub fn places(&self) -> Vec<Range<u32>> {
+        let place = |section: &Option<Section<'_>>| Some(section.as_ref()?.range.clone());
+        self.sections
+            .iter()
+            .map(|it| place(it).unwrap_or_default())
+            .collect()
+    }
+
     pub fn size_of(&self, class: Class) -> u64 {
         let sections = self.sections().filter(|section| section.class == class);
         sections.map(|section| section.range.len() as u64).sum()

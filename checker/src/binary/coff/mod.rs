@@ -86,6 +86,7 @@ pub(super) fn load<Header: CoffHeader>(name: &str, data: &[u8]) -> Result<Module
         (module.externals).insert(stand_in, name.unwrap_or_else(|| format!("{target:#x}")));
     }
     module.pointers = references.pointers;
+    module.sections = layout.places();
     module.table_faults = table_faults;
     let rva_of = |index| Some(layout.section(index)?.range.start);
     module.debug_info.object = DebugObject::of(&file, data, rva_of);

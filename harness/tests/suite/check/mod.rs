@@ -3,6 +3,7 @@
 mod bad_input;
 mod baseline;
 mod files;
+mod fix;
 mod flags;
 mod folders;
 mod jit;

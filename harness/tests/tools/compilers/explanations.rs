@@ -80,7 +80,7 @@ fn each_shows_the_fact_that_matters() {
         } = finding;
         let remark = &finding.culprit.as_ref().unwrap().remark;
         let terminal = text::finding(finding);
-        for fact in [message, remark, help] {
+        for fact in [message, remark, help].iter().flat_map(|it| it.lines()) {
             assert!(terminal.contains(fact), "{fact} is not in {terminal}");
             // The page escapes quotes, so it is searched for what lies between them.
             assert!(fact.split('\'').all(|part| page.contains(part)), "{fact}");

@@ -1,0 +1,107 @@
+//! Asks `check` for its verdict on each function of a module, and plans for the wrong ones while
+//! their frame states are at hand.
+
+use std::{collections::BTreeSet, ops::Range};
+
+use winunwind_analysis::parallel;
+use winunwind_model::Kind;
+
+use super::{
+    Error, Options,
+    plan::{Plan, Planner},
+};
+use crate::{
+    binary::Module,
+    interrupt,
+    lint::{self, Rule},
+    proof::{Proof, Scope, Verdict},
+    table::Table,
+};
+
+pub(super) struct Examined {
+    pub start: u32,
+    pub code: Vec<Range<u32>>,
+    pub verdict: Verdict,
+    pub is_selected: bool,
+}
+
+pub(super) struct Examination {
+    /// In order.
+    pub functions: Vec<Examined>,
+    pub plan: Plan,
+    pub is_unsorted: bool,
+}
+
+impl Examination {
+    pub fn verdict(&self, start: u32) -> Option<Verdict> {
+        let index = self
+            .functions
+            .binary_search_by_key(&start, |it| it.start)
+            .ok()?;
+        Some(self.functions[index].verdict)
+    }
+}
+
+/// Plans for no function that starts at one of `settled`.
+pub(super) fn examine(
+    module: &Module,
+    options: &Options<'_>,
+    settled: &BTreeSet<u32>,
+) -> Result<Examination, Error> {
+    let table = Table::of(module);
+    let proof = Proof::new(module, &table, Scope::WHOLE, options.jobs);
+    let functions = proof.program.functions();
+    let indexes: Vec<usize> = (0..functions.len()).collect();
+    let mut verdicts = parallel::map(
+        &indexes,
+        options.jobs,
+        || proof.examiner(),
+        |examiner, &index| match interrupt::requested() {
+            true => Verdict::NotProved,
+            false => examiner.examine(index).verdict(),
+        },
+    );
+    if interrupt::requested() {
+        return Err(Error::Interrupted);
+    }
+
+    let planner = Planner::new(module, &table, &proof.program);
+    let mut is_unsorted = false;
+    for breach in lint::check_table(module) {
+        let culprit = match breach.rule {
+            Rule::EntryOrder => {
+                is_unsorted = true;
+                None
+            }
+            // It is the entry before that is too long.
+            Rule::EntryOverlap => table
+                .entries
+                .at(breach.rva.saturating_sub(1))
+                .map(|it| it.range.start),
+            Rule::TableShape => None,
+            rule => (rule.kind() == Kind::MalformedTable).then_some(breach.rva),
+        };
+        if let Some(index) = culprit.and_then(|rva| planner.map.owner(rva)) {
+            verdicts[index] = Verdict::Wrong;
+        }
+    }
+    let examined = functions
+        .iter()
+        .zip(verdicts)
+        .map(|(function, verdict)| Examined {
+            start: function.start,
+            code: function.code.clone(),
+            verdict,
+            is_selected: (options.selects)(module, function.start),
+        });
+    let examined: Vec<Examined> = examined.collect();
+    let is_wanted = |it: &Examined| {
+        it.verdict == Verdict::Wrong && it.is_selected && !settled.contains(&it.start)
+    };
+    let wanted = (0..examined.len()).filter(|&index| is_wanted(&examined[index]));
+    Ok(Examination {
+        plan: planner.plan(wanted.collect(), options.jobs),
+        functions: examined,
+        is_unsorted,
+    })
+}
