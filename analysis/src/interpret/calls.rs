@@ -102,8 +102,9 @@ impl Interpreter<'_, '_> {
                 if conventions.arguments.contains(unit) {
                     self.note_escape(value);
                 }
-                loses_copy |=
-                    value.is_callers() && Some(unit) != conventions.link && !state.has_saved(value);
+                loses_copy |= self.is_owed_to_caller(value)
+                    && Some(unit) != conventions.link
+                    && !state.has_saved(value);
             }
         }
         let (alignment, excess) = self.symbols.alignment(sp);
@@ -130,6 +131,14 @@ impl Interpreter<'_, '_> {
                 (excess % needed) as u8
             },
         });
+    }
+
+    /// What a function need not keep is one more argument, of which Go's have many.
+    fn is_owed_to_caller(&self, value: Value) -> bool {
+        match value.base() {
+            Base::Entry(unit) => self.kept.contains(unit),
+            _ => value.is_callers(),
+        }
     }
 
     pub(super) fn note_direction(&mut self, state: &State) {
