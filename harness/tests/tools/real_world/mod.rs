@@ -1,8 +1,10 @@
-//! Shipped DLLs, which `./run real-world` fetches. Every error in them is pinned in `labels.tsv`,
-//! and their figures in `docs/real-world.md`.
+//! Shipped DLLs, which `./run real-world` fetches. Their errors are pinned in `labels.tsv`, and
+//! their figures in `docs/real-world.md`.
+
+mod labels;
+mod tables;
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
     path::{Path, PathBuf},
     process::Command,
 };
@@ -11,59 +13,22 @@ use winunwind_checker::binary::load_bytes;
 use winunwind_model::Severity;
 use winunwind_reports::{Finding, Report, Row};
 
-use crate::support_check::{check, outcome_of};
+use self::labels::{Counts, Key, Verdict};
+use crate::{
+    page,
+    support_check::{check, outcome_of},
+};
 
-const LABELS: &str = include_str!("labels.tsv");
-const PAGE: &str = include_str!("../../../../docs/real-world.md");
-
-/// The fetched files that have labels, by the start of their names.
-const LABELLED: [&str; 7] = [
-    "cryptography",
-    "kernelbase",
-    "msvcp140",
-    "numpy",
-    "orjson",
-    "vcruntime140",
-    "wintun",
-];
-const FILES: usize = 14;
+const FILES: usize = 30;
+/// The files whose errors are too many to read them all, by the start of their names.
+const SAMPLED: [&str; 4] = ["dav1d", "esbuild", "openblas", "x264"];
+const GO_AND_DOTNET: [&str; 2] = ["esbuild", "System."];
 const LEAST_COVERAGE: f64 = 98.0;
-const FUNCTIONS_PER_FALSE_ERROR: u64 = 10_000;
+/// The files that do not reach it, for the reasons that the page gives, and what they are held to.
+const SHORT_OF_COVERAGE: [(&str, f64); 2] = [("dav1d-x64.dll", 95.0), ("kernelbase-x64.dll", 90.0)];
 
-/// An error's file, its function's RVA, its offset and its kind.
-type Key = (String, u32, u32, String);
-
-struct Label {
-    verdict: &'static str,
-    /// The heading of the page's section on it.
-    fault: &'static str,
-}
-
-fn labels() -> BTreeMap<Key, Label> {
-    let lines = LABELS.lines().filter(|line| !line.starts_with('#'));
-    let parse = |line: &'static str| {
-        let [file, rva, offset, kind, verdict, fault] = line.split('\t').collect::<Vec<_>>()[..]
-        else {
-            panic!("labels.tsv: {line:?} has not six fields");
-        };
-        assert!(["real", "deliberate", "false"].contains(&verdict), "{line}");
-        let [rva, offset] = [rva, offset].map(|it| u32::from_str_radix(&it[2..], 16).unwrap());
-        (
-            (file.into(), rva, offset, kind.into()),
-            Label { verdict, fault },
-        )
-    };
-    lines.map(parse).collect()
-}
-
-fn key(finding: &Finding) -> Key {
-    let file = file_name(&finding.file).to_owned();
-    (
-        file,
-        finding.rva.unwrap(),
-        finding.offset,
-        finding.kind.to_string(),
-    )
+fn is_among(names: &[&str], path: &str) -> bool {
+    names.iter().any(|name| file_name(path).starts_with(name))
 }
 
 fn file_name(path: &str) -> &str {
@@ -86,82 +51,57 @@ pub fn folder() -> PathBuf {
     folder
 }
 
-fn every_error_is_labelled(report: &Report, labels: &BTreeMap<Key, Label>) {
-    let found: BTreeSet<Key> = errors(report).map(key).collect();
-    let new = errors(report).filter(|error| !labels.contains_key(&key(error)));
-    let new: Vec<String> = new
-        .map(|error| format!("{:x?}: {}", key(error), error.message))
-        .collect();
-    assert!(
-        new.is_empty(),
-        "read these in the disassembly, and label them: {new:#?}"
-    );
-    let gone: Vec<&Key> = labels.keys().filter(|key| !found.contains(key)).collect();
-    assert!(
-        gone.is_empty(),
-        "these labelled errors no longer show: {gone:#x?}"
-    );
+/// Only so many findings of one run get a case, so the sampled files have a run of their own.
+fn check_files(are_sampled: bool, report: &str) -> Report {
+    let names = folder().join("files").read_dir().unwrap();
+    let names = names.map(|entry| entry.unwrap().file_name().into_string().unwrap());
+    let names: Vec<String> = names.map(|name| format!("files/{name}")).collect();
+    assert_eq!(names.len(), FILES);
+    let mut arguments: Vec<&str> = names.iter().map(String::as_str).collect();
+    arguments.retain(|name| is_among(&SAMPLED, name) == are_sampled);
+    arguments.sort_unstable();
+    arguments.extend(["--report", report]);
+    let checked = check(&folder(), &arguments);
+    assert_eq!(checked.status, 1, "{}", checked.stderr);
+    checked.report
+}
 
-    let false_ones = labels
-        .values()
-        .filter(|label| label.verdict == "false")
-        .count() as u64;
-    assert!(false_ones * FUNCTIONS_PER_FALSE_ERROR < report.totals.functions);
-    for fault in labels.values().map(|label| label.fault) {
+fn the_figures_hold(report: &Report, counts: &Counts) {
+    let (managed, native): (Vec<&Row>, Vec<&Row>) =
+        (report.rows.iter()).partition(|row| is_among(&GO_AND_DOTNET, &row.file));
+    let sets = [
+        ("C, C++, Rust and assembly", native),
+        ("Go and .NET", managed),
+    ];
+    page::hold_tables(&[
+        ("rates", tables::rates(&sets, counts)),
+        ("files", tables::by_file(report, counts)),
+        ("causes", tables::by_cause(counts)),
+    ]);
+    for ((name, rows), functions_per_false_error) in sets.iter().zip([10_000, 1_000]) {
+        let functions: u64 = rows.iter().map(|row| row.totals.functions).sum();
+        let false_errors = rows
+            .iter()
+            .map(|row| tables::errors_in(row, counts, Verdict::False));
+        let false_errors = false_errors.sum::<usize>() as u64;
         assert!(
-            PAGE.contains(&format!("### {fault}\n")),
-            "the page has no section {fault:?}"
+            false_errors * functions_per_false_error < functions,
+            "{name}"
         );
     }
-}
-
-/// A file's line in the page's table.
-fn table_line(row: &Row, report: &Report, labels: &BTreeMap<Key, Label>) -> String {
-    let bytes = row.bytes.as_ref().unwrap();
-    let own = report
-        .findings
-        .iter()
-        .filter(|f| f.file == row.file && f.arch == row.arch);
-    let verdicts: Vec<&str> = own
-        .map(|finding| match finding.severity {
-            Severity::Error => labels[&key(finding)].verdict,
-            Severity::Warning => "warning",
-        })
-        .collect();
-    let count = |verdict| verdicts.iter().filter(|&&other| other == verdict).count();
-    let counts =
-        ["real", "deliberate", "false", "warning"].map(|verdict| count(verdict).to_string());
-    format!(
-        "| `{}` | {} | {} | {} | {:.2}% | {} | {} | {} | {} |",
-        file_name(&row.file),
-        row.arch,
-        row.totals.functions,
-        row.totals.boundaries,
-        (bytes.percent().unwrap() * 100.0).floor() / 100.0,
-        bytes.not_reached.total(),
-        bytes.data.total(),
-        bytes.padding.total(),
-        counts.join(" | "),
-    )
-}
-
-fn the_figures_hold(report: &Report, labels: &BTreeMap<Key, Label>) {
-    let files: BTreeSet<&str> = report.rows.iter().map(|row| row.file.as_str()).collect();
-    assert_eq!(files.len(), FILES);
-    let lines = report
-        .rows
-        .iter()
-        .map(|row| table_line(row, report, labels));
-    let table = lines.collect::<Vec<_>>().join("\n");
-    println!("{table}");
     for row in &report.rows {
-        let percent = row.bytes.as_ref().and_then(|bytes| bytes.percent());
-        assert!(percent >= Some(LEAST_COVERAGE), "{}: {percent:?}", row.file);
+        let percent = row.bytes.as_ref().unwrap().percent();
+        let short = SHORT_OF_COVERAGE
+            .iter()
+            .find(|(name, _)| *name == file_name(&row.file));
+        let least = short.map_or(LEAST_COVERAGE, |&(_, least)| least);
+        assert!(percent >= Some(least), "{}: {percent:?}", row.file);
     }
-    assert!(
-        PAGE.contains(&table),
-        "docs/real-world.md should have the table above"
-    );
+    let text = page::text();
+    for (.., label) in counts.keys() {
+        let heading = format!("### {}\n", label.cause);
+        assert!(text.contains(&heading), "the page lacks {heading}");
+    }
 }
 
 fn each_saved_case_shows_its_error(report: &Report) {
@@ -170,7 +110,7 @@ fn each_saved_case_shows_its_error(report: &Report) {
         let case = error
             .case
             .as_ref()
-            .unwrap_or_else(|| panic!("{:x?} has no case", key(error)));
+            .unwrap_or_else(|| panic!("{:x?} has no case", Key::of(error)));
         let mut replay = Command::new(env!("CARGO_BIN_EXE_harness"));
         replay
             .current_dir(folder())
@@ -182,7 +122,7 @@ fn each_saved_case_shows_its_error(report: &Report) {
             again.findings.iter().any(is_same),
             "{} does not show {:x?}",
             case.path,
-            key(error)
+            Key::of(error)
         );
         replayed += 1;
     }
@@ -190,22 +130,16 @@ fn each_saved_case_shows_its_error(report: &Report) {
 }
 
 #[test]
-fn shipped_code_is_covered_and_every_error_is_known() {
-    let names = std::fs::read_dir(folder().join("files")).unwrap();
-    let mut files: Vec<String> = names
-        .map(|entry| entry.unwrap().file_name().into_string().unwrap())
-        .filter(|name| LABELLED.iter().any(|start| name.starts_with(start)))
-        .map(|name| format!("files/{name}"))
-        .collect();
-    files.sort();
-    let mut arguments = vec!["--report", "report"];
-    arguments.extend(files.iter().map(String::as_str));
-    let checked = check(&folder(), &arguments);
-    assert_eq!(checked.status, 1, "{}", checked.stderr);
-    let labels = labels();
-    every_error_is_labelled(&checked.report, &labels);
-    the_figures_hold(&checked.report, &labels);
-    each_saved_case_shows_its_error(&checked.report);
+fn shipped_code_is_covered_and_its_errors_are_known() {
+    let read_whole = check_files(false, "report");
+    let mut report = check_files(true, "report-sampled");
+    report.rows.extend(read_whole.rows.iter().cloned());
+    report.findings.extend(read_whole.findings.iter().cloned());
+    (report.rows).sort_by_key(|row| (row.arch, row.file.to_lowercase()));
+    let errors: Vec<&Finding> = errors(&report).collect();
+    let counts = labels::count(&errors, |file| !is_among(&SAMPLED, file));
+    the_figures_hold(&report, &counts);
+    each_saved_case_shows_its_error(&read_whole);
 }
 
 #[test]
