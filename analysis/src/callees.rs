@@ -284,6 +284,10 @@ impl<'k> Callees<'k, '_> {
         }
         let volatile = self.conventions.volatile;
         if effect.is_helper {
+            // No linker puts a thunk before an x64 call, so only the helper's own code counts.
+            if is_straight && self.index.input.arch == Arch::X64 {
+                effect.clobbers -= self.conventions.scratch - Unit::FLAGS;
+            }
             effect.clobbers |= whole.changed & (volatile - self.conventions.probe_argument);
         } else if is_straight && !self.index.is_public(target) {
             // What another file can call is built to the convention, and its next build may use

@@ -287,12 +287,19 @@ impl Interpreter<'_, '_> {
         (!may_be_start || self.continues_a_frame(rva)).then_some(rva)
     }
 
-    /// Whether the code at `rva` releases stack or calls before it has taken any, or jumps into the
-    /// middle of a function, as no function's start does.
+    /// Whether the code at `rva` releases more stack than it has taken, or calls or jumps into the
+    /// middle of a function while it has none, as no function's start does.
     fn continues_a_frame(&mut self, rva: u32) -> bool {
         let index = self.index;
+        // A call that ends its entry may never return.
+        let is_followed = |at: u32, length: u8| {
+            index
+                .entry_at(at)
+                .is_some_and(|entry| at + u32::from(length) < entry.range.end)
+        };
         let code = index.instructions_from(&mut self.code.decoder, rva);
-        for (_, instruction, operations) in code.take(LONGEST_LOOKAHEAD) {
+        let mut taken = 0;
+        for (at, instruction, operations) in code.take(LONGEST_LOOKAHEAD) {
             for operation in operations
                 .iter()
                 .filter(|it| it.writes().contains(Unit::SP))
@@ -300,17 +307,23 @@ impl Interpreter<'_, '_> {
                 match *operation {
                     _ if self.arch == Arch::X64 && instruction.flow == Flow::Return => {}
                     Operation::Set { sum, .. } if sum == Sum::offset(Unit::SP, sum.offset) => {
-                        return sum.offset > 0;
+                        taken -= sum.offset;
+                        if taken < 0 {
+                            return true;
+                        }
                     }
-                    Operation::Set { sum, .. } => return !Unit::TEMPORARY.contains(&sum.base),
+                    Operation::Set { sum, .. } => {
+                        return taken == 0 && !Unit::TEMPORARY.contains(&sum.base);
+                    }
                     _ => return false,
                 }
             }
             match instruction.flow {
                 Flow::Next | Flow::Branch(..) | Flow::IfThen(_) => {}
                 Flow::Call(callee) if index.helpers.contains_key(&callee) => {}
-                Flow::Call(_) | Flow::IndirectCall => return true,
-                Flow::Jump(target) => {
+                Flow::Call(_) | Flow::IndirectCall if taken == 0 => return true,
+                Flow::Call(_) | Flow::IndirectCall if is_followed(at, instruction.length) => {}
+                Flow::Jump(target) if taken == 0 => {
                     return index.is_executable(target)
                         && !index.is_start(target)
                         && (index.entry_at(target).is_some()

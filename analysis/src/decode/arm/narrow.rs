@@ -204,7 +204,7 @@ fn branch_or_trap(word: Word, rva: u32, out: &mut Emitter) {
         }
         (14, 0xFC | 0xFD) => out.flow = Flow::Breakpoint,
         (14, 0xFE) => (out.flow, out.usage) = (Flow::Breakpoint, Usage::Padding),
-        (14, _) => out.flow = Flow::Trap,
+        (14, _) => (out.flow, out.usage) = (Flow::Trap, Usage::Padding),
         // `svc`: the kernel may change any volatile integer register.
         (15, _) => out.clobber(
             [0, 1, 2, 3, 12]
