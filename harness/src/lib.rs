@@ -6,6 +6,7 @@ mod audit;
 mod case;
 mod child;
 mod cli;
+mod confirm;
 mod corpus;
 mod export;
 mod machine;

@@ -18,7 +18,7 @@ use crate::{
     assess::{self, Assessment, tally::Tally},
     case,
     child::{self, Budget, Ending},
-    explain,
+    confirm, explain,
     focus::Focus,
     judge::Judge,
     machine::Machines,
@@ -77,7 +77,11 @@ pub(crate) fn judge_subject(
     focus: &Focus,
 ) -> Result<Report, String> {
     let mut report = if subject.paths.is_empty() {
-        check::replay(Frontend::standalone(), file, subject, candidate, focus)
+        let frontend = Frontend {
+            confirm: Some(confirm::note),
+            ..Frontend::standalone()
+        };
+        check::replay(frontend, file, subject, candidate, focus)
     } else {
         try_emulator(subject)?;
         let followed = threads::alone(|| follow_paths(subject, file, candidate, focus));

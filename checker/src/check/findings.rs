@@ -53,6 +53,9 @@ impl<'c> Context<'c, '_> {
         if candidate.is_builtin() {
             diagnosis::explain(&mut finding, self.proof, start, found);
         }
+        if let Some(confirm) = settings.frontend.confirm {
+            finding.notes.extend(confirm(module, found, walker));
+        }
         let jumps: Vec<u32> = evidence.witness.jumps().collect();
         let (first, later) = jumps.split_at(jumps.len().min(1));
         let shown = first

@@ -3,13 +3,15 @@
 
 use std::fs::File;
 
-use winunwind_judge::{Candidate, focus::Focus};
+use winunwind_judge::{Candidate, focus::Focus, unwinders::Walker};
 use winunwind_model::{
     Subject,
     case::{self, Assemble, Assembled, Source},
     text::TextError,
 };
 use winunwind_reports::{Report, shell_quote};
+
+use crate::{binary::Module, proof::Found};
 
 /// What differs between the programs that offer `check`.
 #[derive(Clone, Copy)]
@@ -22,7 +24,12 @@ pub struct Frontend {
     pub follow_paths: fn(&Subject, &str, &Candidate, &Focus) -> Result<Report, String>,
     /// The unwinder that `--unwinder` names, given the file of `--exec-log`.
     pub unwinder: fn(&str, Option<&File>) -> Result<Candidate, String>,
+    /// Follows each finding's path in an emulator.
+    pub confirm: Option<Confirm>,
 }
+
+/// Says whether execution confirms that the unwinder goes wrong as was found, if it can tell.
+pub type Confirm = fn(&Module, &Found, &mut dyn Walker) -> Option<String>;
 
 impl Frontend {
     /// With no emulator and no assembler.
@@ -39,6 +46,7 @@ impl Frontend {
                     "--unwinder {name}: only winunwind is built in; `harness check` has the others"
                 )),
             },
+            confirm: None,
         }
     }
 

@@ -21,6 +21,7 @@ const HARNESS: Frontend = Frontend {
     parse_case: case::parse,
     follow_paths: judge_subject,
     unwinder: |name, log| Ok(Candidate::named_with_log(name, log)?.0),
+    confirm: None,
 };
 
 /// Checks Windows unwind data and unwinders at every instruction, by running the code.

@@ -28,15 +28,15 @@ const CAUGHT: &str = "caught";
 const UNEXPLAINED: &str = "unexplained";
 
 /// One bit of a function's unwind data.
-struct Bit {
+pub(crate) struct Bit {
     /// Counted from the start of the record or the word.
-    position: usize,
+    pub(crate) position: usize,
     /// The name of its code or header, and its place in that.
     field: (String, usize),
 }
 
 /// The bits of `function`'s unwind data. No unwinder reads padding or a handler's own data.
-fn bits(function: &Function) -> Vec<Bit> {
+pub(crate) fn bits(function: &Function) -> Vec<Bit> {
     let (parts, data_at): (Vec<(&str, usize)>, u32) = match &function.unwind {
         _ if function.role == Role::Decoy => return Vec::new(),
         Unwind::Word { meaning, .. } => (vec![(meaning, 4)], u32::MAX),
@@ -65,7 +65,7 @@ fn bits(function: &Function) -> Vec<Bit> {
         .collect()
 }
 
-fn flip(function: &mut Function, position: usize) {
+pub(crate) fn flip(function: &mut Function, position: usize) {
     match &mut function.unwind {
         Unwind::Word { value, .. } => *value ^= 1 << position,
         Unwind::Record { parts, .. } => {

@@ -1,6 +1,6 @@
 //! Tests that need the traces of generated functions, which the public interface does not show.
 
-mod damage;
+pub(crate) mod damage;
 mod dispatch;
 mod fixing;
 mod table_rules;
@@ -12,7 +12,7 @@ use winunwind_model::{Arch, Subject};
 use crate::{Candidate, Sweep};
 
 /// The subjects that a sweep of `cases` would run on `arch`, from the families that match.
-fn subjects(arch: Arch, family: &str, cases: u64) -> Vec<Subject> {
+pub(crate) fn subjects(arch: Arch, family: &str, cases: u64) -> Vec<Subject> {
     let sweep = Sweep::new(Candidate::winunwind()).archs(&[arch]);
     sweep.family(family).cases(cases).subjects()
 }

@@ -97,6 +97,8 @@ struct Recording<'a> {
     /// The subject has an APX instruction. Only then do r16 to r31 get junk and count, so a case
     /// without one keeps the values that its seed has always given.
     has_apx: bool,
+    /// Saved registers and spent slots get junk, so that an unwinder cannot be right by luck.
+    scrambles: bool,
     /// By function and instruction.
     reach: Vec<Vec<Reach>>,
     /// By the function that a frame was entered at.
@@ -105,6 +107,23 @@ struct Recording<'a> {
 
 /// Runs every path of `subject`, which has passed [`Subject::validate`] or was generated.
 pub(crate) fn run(subject: &Subject, machines: &mut Machines) -> Result<Run, MachineError> {
+    record(subject, machines, true)
+}
+
+/// The same, with each register and slot as the code left it.
+#[cfg(test)]
+pub(crate) fn run_unscrambled(
+    subject: &Subject,
+    machines: &mut Machines,
+) -> Result<Run, MachineError> {
+    record(subject, machines, false)
+}
+
+fn record(
+    subject: &Subject,
+    machines: &mut Machines,
+    scrambles: bool,
+) -> Result<Run, MachineError> {
     let mut random = Random::new(subject.seed.into());
     let layout = Layout::new(subject.arch, &mut random);
     let process = Arc::new(Process::of_subject(subject, &layout));
@@ -127,6 +146,7 @@ pub(crate) fn run(subject: &Subject, machines: &mut Machines) -> Result<Run, Mac
             breach: None,
         },
         random,
+        scrambles,
         has_apx: (subject.functions.iter().flat_map(|function| &function.code))
             .any(|instruction| decode::is_apx(subject.arch, &instruction.bytes)),
         reach: reach.collect(),

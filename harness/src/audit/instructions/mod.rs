@@ -3,19 +3,26 @@
 //! The instruction may change no register, flag or byte of memory that its operations keep. Where
 //! they give a value, a comparison or a target, it must be the one that Unicorn comes to.
 
-mod limits;
-mod prediction;
-mod step;
+mod comparison;
+mod world;
 
-use std::{path::Path, sync::Mutex};
+use std::sync::Mutex;
 
 use rustc_hash::FxHashSet;
 use winunwind_analysis::decode::{Decoder, Operation};
 use winunwind_model::Arch;
 
-use self::{prediction::Prediction, step::World};
-use super::{Counts, setting};
-use crate::{binary, explain::Disassembler, process::Image, random::Random, threads};
+use self::world::World;
+use super::support::{Counts, setting, shipped_modules};
+use crate::{
+    confirm::{
+        limits::{self, text},
+        prediction::Prediction,
+        step::step,
+    },
+    random::Random,
+    threads,
+};
 
 /// Each emulator runs this many instructions, at one vector length.
 const BATCH: usize = 2048;
@@ -31,17 +38,6 @@ struct Results {
 
 /// Changes an instruction's operations before they are held against the emulator.
 type Tamper = fn(&mut Vec<Operation>);
-
-fn text(arch: Arch, bytes: &[u8]) -> Option<String> {
-    let image = Image {
-        base: 0,
-        bytes: bytes.to_vec().into(),
-        table: 0..0,
-    };
-    let mut lines =
-        Disassembler::new(arch).run(&image, 0..1, &Default::default(), &|_| String::new());
-    lines.remove(0).text
-}
 
 impl Results {
     fn run_batch(
@@ -73,14 +69,17 @@ impl Results {
                     world.activate_predicates(&mut machine);
                 }
                 let before = world.random_state(rva, &mut random);
-                Some((world.step(&mut machine, &before)?, before))
+                Some((step(&mut machine, &world, &before, 1)?, before))
             });
             let mut has_run = false;
             let fault = effects.take(states).find_map(|(effect, before)| {
                 has_run = true;
                 let fault = |choice| {
-                    Prediction::new(&world, &before, &operations, choice)
-                        .fault(&instruction, &effect)
+                    comparison::fault(
+                        Prediction::new(&world, &before, &operations, choice),
+                        &instruction,
+                        &effect,
+                    )
                 };
                 fault(0).filter(|_| fault(1).is_some())
             });
@@ -206,24 +205,9 @@ fn random_encodings(arch: Arch, count: usize) -> Vec<Vec<u8>> {
 
 /// Each distinct instruction that a linear sweep finds in the files of `./run real-world`.
 fn shipped(arch: Arch) -> Vec<Vec<u8>> {
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../target/real-world/files");
-    let files = folder
-        .read_dir()
-        .expect("`./run real-world --fetch-only` fetches the files");
     let (mut distinct, mut decoder, mut operations) =
         (FxHashSet::default(), Decoder::new(arch), Vec::new());
-    for path in files.map(|entry| entry.unwrap().path()) {
-        if !path
-            .file_stem()
-            .unwrap()
-            .to_string_lossy()
-            .ends_with(&format!("-{arch}"))
-        {
-            continue;
-        }
-        let module = binary::load_bytes(&path, &std::fs::read(&path).unwrap())
-            .remove(0)
-            .unwrap();
+    for (_, module) in shipped_modules(arch) {
         for range in &module.executable {
             let mut rva = range.start;
             while rva < range.end {

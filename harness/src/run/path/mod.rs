@@ -206,7 +206,7 @@ impl<'a> Follower<'a, '_> {
                 let aligned = span.start % 16 == 0 && span.end % 16 == 0;
                 self.require(aligned, "an aligned move is misaligned");
             }
-            if label.spends_slots {
+            if label.spends_slots && self.recording.scrambles {
                 // Unicorn widens a misaligned `vpop` to whole 8-byte words. Every restore on ARM is
                 // a pop, so its slots end at SP.
                 let end = match self.arch {
@@ -263,7 +263,11 @@ impl<'a> Follower<'a, '_> {
             .recording
             .expect((frame, self.live.sp), Some(site), skipped);
         // While a register and its slot agree, an unwinder that skips the restore would pass.
-        let scrambled = frame.intact();
+        let scrambled = if self.recording.scrambles {
+            frame.intact()
+        } else {
+            RegisterSet::EMPTY
+        };
         let mut registers = self.live.clone();
         let recording = &mut *self.recording;
         recording.random.junk(self.arch, &mut registers, scrambled);

@@ -1,37 +1,36 @@
-//! What an instruction's operations say that it does to one concrete state, and whether it did.
+//! What an instruction's operations say that it does to one concrete state.
 
-use winunwind_analysis::decode::{
-    ExactFlags, Flow, Instruction, Operand, Operation, Operator, Sum, Test, Unit, Units,
-};
+use winunwind_analysis::decode::{ExactFlags, Operand, Operation, Operator, Sum, Unit};
 use winunwind_model::{Arch, Register, Registers};
 
-use super::step::{Effect, World};
+use super::step::World;
 
 /// The flags N, Z, C and V, as ARM has them, and which of them are known.
 #[derive(Clone, Copy)]
-struct Flags {
-    nzcv: u8,
-    known: u8,
+pub(crate) struct Flags {
+    pub nzcv: u8,
+    #[cfg_attr(not(test), expect(dead_code, reason = "only the audit compares flags"))]
+    pub known: u8,
 }
 
 /// A store, of which any part may be unknown.
-struct Store {
-    address: Option<u64>,
-    size: Option<u64>,
-    value: Option<u64>,
+pub(crate) struct Store {
+    pub address: Option<u64>,
+    pub size: Option<u64>,
+    pub value: Option<u64>,
 }
 
-pub(super) struct Prediction<'a> {
-    world: &'a World,
-    before: &'a Registers,
+pub(crate) struct Prediction<'a> {
+    pub world: &'a dyn World,
+    pub before: &'a Registers,
     /// The units that were written, latest last.
-    written: Vec<(Unit, Option<u64>)>,
+    pub written: Vec<(Unit, Option<u64>)>,
     /// `None` while the flags are kept.
     flags: Option<Flags>,
-    stores: Vec<Store>,
+    pub stores: Vec<Store>,
 }
 
-fn mask(bits: u64) -> u64 {
+pub(crate) fn mask(bits: u64) -> u64 {
     if bits >= 64 {
         u64::MAX
     } else {
@@ -43,7 +42,7 @@ fn sign_extend(value: u64, bits: u64) -> u64 {
     ((value << (64 - bits)) as i64 >> (64 - bits)) as u64
 }
 
-fn nzcv(arch: Arch, flags: u32) -> u8 {
+pub(crate) fn nzcv(arch: Arch, flags: u32) -> u8 {
     let bit = |number: u32| (flags >> number & 1) as u8;
     match arch {
         Arch::X64 => bit(7) << 3 | bit(6) << 2 | (bit(0) ^ 1) << 1 | bit(11),
@@ -60,16 +59,7 @@ fn compare(left: u64, right: u64, bits: u64) -> u8 {
         | u8::from(overflows)
 }
 
-/// The bits of a unit that count: arithmetic leaves its status beside the floating-point modes.
-fn relevant_bits(arch: Arch, unit: Unit) -> u64 {
-    match (unit, arch) {
-        (Unit::FP_CONTROL, Arch::X64) => 0xFFC0,
-        (Unit::FP_CONTROL, _) => 0x03C0_0000,
-        _ => u64::MAX,
-    }
-}
-
-fn value_in(registers: &Registers, unit: Unit) -> Option<u64> {
+pub(crate) fn value_in(registers: &Registers, unit: Unit) -> Option<u64> {
     match unit.register() {
         Some(Register::Quad(number)) => Some((registers.get(Register::Quad(number)) >> 64) as u64),
         Some(register) => Some(registers.get(register) as u64),
@@ -81,7 +71,7 @@ fn value_in(registers: &Registers, unit: Unit) -> Option<u64> {
 impl<'a> Prediction<'a> {
     /// `choice` says which value each [`Operation::Select`] takes.
     pub fn new(
-        world: &'a World,
+        world: &'a dyn World,
         before: &'a Registers,
         operations: &[Operation],
         choice: usize,
@@ -99,14 +89,14 @@ impl<'a> Prediction<'a> {
         prediction
     }
 
-    fn get(&self, unit: Unit) -> Option<u64> {
+    pub fn get(&self, unit: Unit) -> Option<u64> {
         match (
             unit,
             self.written.iter().rfind(|(written, _)| *written == unit),
         ) {
             (Unit::ZERO, _) => Some(0),
-            (Unit::IMAGE, _) => Some(self.world.base),
-            (Unit::PREDICATE_SIZE, _) => Some(u64::from(self.world.vector_length / 8)),
+            (Unit::IMAGE, _) => Some(self.world.base()),
+            (Unit::PREDICATE_SIZE, _) => Some(u64::from(self.world.vector_length() / 8)),
             (_, Some(&(_, value))) => value,
             _ => value_in(self.before, unit),
         }
@@ -144,10 +134,10 @@ impl<'a> Prediction<'a> {
     }
 
     /// What the stores so far have left at `address`.
-    fn byte(&self, address: u64) -> Option<u8> {
-        let address = address & self.world.arch.pointer_mask();
+    pub fn byte(&self, address: u64) -> Option<u8> {
+        let address = address & self.world.arch().pointer_mask();
         for store in self.stores.iter().rev() {
-            let offset = address.wrapping_sub(store.address?) & self.world.arch.pointer_mask();
+            let offset = address.wrapping_sub(store.address?) & self.world.arch().pointer_mask();
             if offset < store.size.unwrap_or(u64::MAX / 2) {
                 return Some((store.value? >> (8 * offset)) as u8);
             }
@@ -168,9 +158,9 @@ impl<'a> Prediction<'a> {
         })
     }
 
-    fn present_flags(&self) -> Flags {
+    pub fn present_flags(&self) -> Flags {
         self.flags.unwrap_or(Flags {
-            nzcv: nzcv(self.world.arch, self.before.flags),
+            nzcv: nzcv(self.world.arch(), self.before.flags),
             known: 15,
         })
     }
@@ -257,105 +247,5 @@ impl<'a> Prediction<'a> {
             Operation::Sign { unit, .. } | Operation::Unsign { unit } => (unit, None),
         };
         self.written.push((to, value));
-    }
-
-    /// Adds what the operations of a call leave out.
-    fn link(&mut self, next: u64) {
-        let arch = self.world.arch;
-        match arch.link_register() {
-            Some(lr) => self.written.extend(
-                Units::from(lr)
-                    .iter()
-                    .map(|unit| (unit, Some(next | arch.thumb_bit()))),
-            ),
-            None => {
-                let address = self.get(Unit::SP).map(|sp| sp.wrapping_sub(8));
-                self.written.push((Unit::SP, address));
-                self.stores.push(Store {
-                    address,
-                    size: Some(8),
-                    value: Some(next),
-                });
-            }
-        }
-    }
-
-    fn is_taken(&self, test: Test) -> Option<bool> {
-        match test {
-            Test::Flags(condition) => Some(condition.holds(self.present_flags().nzcv)),
-            Test::Zero { unit, bits } => Some(self.get(unit)? & mask(bits.into()) == 0),
-            Test::NotZero { unit, bits } => Some(self.get(unit)? & mask(bits.into()) != 0),
-            Test::Other => None,
-        }
-    }
-
-    fn allows_pc(&self, flow: Flow, next: u64, pc: u64) -> bool {
-        let arch = self.world.arch;
-        let is_target = |rva: u32| {
-            u32::try_from(pc.wrapping_sub(self.world.base) & arch.pointer_mask()).map_or(
-                rva == u32::MAX,
-                |actual| {
-                    rva == actual
-                        || rva == u32::MAX && arch == Arch::Arm && actual > i32::MAX as u32
-                },
-            )
-        };
-        match flow {
-            Flow::Jump(target) | Flow::Call(target) => is_target(target),
-            Flow::Branch(target, test) => {
-                let is_taken = self.is_taken(test);
-                is_taken != Some(false) && is_target(target) || is_taken != Some(true) && pc == next
-            }
-            Flow::IndirectJump | Flow::IndirectCall | Flow::Return => self
-                .get(Unit::TARGET)
-                .is_none_or(|target| target & !arch.thumb_bit() == pc),
-            _ => pc == next,
-        }
-    }
-
-    /// The first way in which `effect` is not what was predicted.
-    pub fn fault(mut self, instruction: &Instruction, effect: &Effect) -> Option<String> {
-        let arch = self.world.arch;
-        let next = self.before.pc + u64::from(instruction.length);
-        if !self.allows_pc(instruction.flow, next, effect.after.pc) {
-            return Some(format!("it went to {:#x}", effect.after.pc));
-        }
-        if matches!(instruction.flow, Flow::Call(_) | Flow::IndirectCall) {
-            self.link(next);
-        }
-        let changed = Units::from(effect.after.differences(self.before, self.world.tracked));
-        let written: Units = self.written.iter().map(|&(unit, _)| unit).collect();
-        for unit in (changed | written | Unit::DIRECTION).iter() {
-            if let (Some(predicted), Some(actual)) = (self.get(unit), value_in(&effect.after, unit))
-            {
-                let from_modes =
-                    self.world.arch != Arch::X64 && instruction.reads.contains(Unit::FP_CONTROL);
-                if (predicted ^ actual)
-                    & relevant_bits(arch, if from_modes { Unit::FP_CONTROL } else { unit })
-                    != 0
-                {
-                    return Some(format!("{unit} is {actual:#x}, not {predicted:#x}"));
-                }
-            }
-        }
-        let (flags, actual) = (self.present_flags(), nzcv(arch, effect.after.flags));
-        if (flags.nzcv ^ actual) & flags.known != 0 {
-            return Some(format!("NZCV is {actual:04b}, not {:04b}", flags.nzcv));
-        }
-        let exact = self
-            .stores
-            .iter()
-            .filter_map(|store| Some((store.address?, store.value.and(store.size)?)));
-        let promised = exact
-            .flat_map(|(address, size)| (0..size).map(move |offset| address.wrapping_add(offset)));
-        let mut addresses = promised.chain(effect.stored.iter().map(|&(address, _)| address));
-        addresses.find_map(|address| {
-            let (predicted, actual) = (
-                self.byte(address)?,
-                effect.byte(self.world, address & arch.pointer_mask()),
-            );
-            (predicted != actual)
-                .then(|| format!("the byte at {address:#x} is {actual:#x}, not {predicted:#x}"))
-        })
     }
 }

@@ -1,13 +1,15 @@
-//! The instructions that the audit does not run, each kind with its reason.
+//! The instructions that Unicorn is not given, each kind with its reason.
 
 use iced_x86::{DecoderOptions, EncodingKind, Mnemonic as M, OpKind, Register};
 use winunwind_analysis::decode::{Flow, Instruction, Usage};
 use winunwind_model::Arch;
 
+use crate::{explain::Disassembler, process::Image};
+
 const LACKING: &str = "Unicorn lacks its encoding";
 const SYSTEM: &str = "it calls on the system, or changes the processor's mode";
 
-pub(super) fn reason_not_to_run(
+pub(crate) fn reason_not_to_run(
     arch: Arch,
     bytes: &[u8],
     instruction: &Instruction,
@@ -91,7 +93,7 @@ fn arm64(word: u32) -> Option<&'static str> {
     match word >> 24 {
         0xD4 => Some(SYSTEM),
         0xD5 if !is_harmless => Some(SYSTEM),
-        _ if is_half_precision && super::text(Arch::Arm64, &word.to_le_bytes()).is_none() => {
+        _ if is_half_precision && text(Arch::Arm64, &word.to_le_bytes()).is_none() => {
             Some("Unicorn aborts on unallocated half-precision arithmetic")
         }
         _ => None,
@@ -102,4 +104,16 @@ fn thumb(word: u32) -> Option<&'static str> {
     let is_coprocessor_write = word & 0xFC10_0E00 == 0xEC00_0E00;
     let is_vfp_system_write = word & 0xFFF0_0F10 == 0xEEE0_0A10 && word >> 16 & 15 != 1;
     (is_coprocessor_write || is_vfp_system_write).then_some(SYSTEM)
+}
+
+/// The instruction as Capstone prints it.
+pub(crate) fn text(arch: Arch, bytes: &[u8]) -> Option<String> {
+    let image = Image {
+        base: 0,
+        bytes: bytes.to_vec().into(),
+        table: 0..0,
+    };
+    let mut lines =
+        Disassembler::new(arch).run(&image, 0..1, &Default::default(), &|_| String::new());
+    lines.remove(0).text
 }

@@ -1,0 +1,190 @@
+//! Holds what the analysis states of each boundary against the emulator's state there.
+
+use std::collections::BTreeMap;
+
+use winunwind_analysis::{
+    FrameFacts, Place, SavedCopy,
+    decode::{Decoder, Flow, Unit},
+};
+use winunwind_model::{Arch, Register, RegisterSet, Registers, Subject};
+
+use crate::{
+    run::Run,
+    trace::{Boundary, Trace},
+};
+
+/// The facts of each function that the analysis found, by the address of its start and then of
+/// each instruction.
+pub(super) type Stated = BTreeMap<u64, BTreeMap<u64, FrameFacts>>;
+
+pub(super) const NO_STATE: &str = "no function has a state here";
+
+/// A function as it was entered.
+struct Entry<'a> {
+    start: u64,
+    registers: &'a Registers,
+    return_address: u64,
+    callers_sp: u64,
+}
+
+fn read(trace: &Trace, boundary: &Boundary, address: u64, size: usize) -> u128 {
+    let mut bytes = [0; 16];
+    trace
+        .stack
+        .read_at(boundary.mark, address, &mut bytes[..size]);
+    u128::from_le_bytes(bytes)
+}
+
+impl<'a> Entry<'a> {
+    fn at(trace: &Trace, boundary: &'a Boundary) -> Self {
+        let registers = &boundary.registers;
+        let (return_address, callers_sp) = match trace.process.arch.link_register() {
+            Some(lr) => (registers.get(lr), registers.sp),
+            None => (read(trace, boundary, registers.sp, 8), registers.sp + 8),
+        };
+        Self {
+            start: trace.address(boundary),
+            registers,
+            return_address: return_address as u64,
+            callers_sp,
+        }
+    }
+
+    fn is_return_address(&self, trace: &Trace, value: u128, is_signed: bool) -> bool {
+        let signature = if is_signed {
+            trace.process.signature_mask()
+        } else {
+            0
+        };
+        (value as u64 ^ self.return_address) & !signature == 0
+    }
+
+    fn has_copy(&self, trace: &Trace, boundary: &Boundary, copy: &SavedCopy) -> bool {
+        let (arch, live) = (trace.process.arch, &boundary.registers);
+        let size = copy.register.size(arch);
+        let at = |base: u64, offset| {
+            read(
+                trace,
+                boundary,
+                base.wrapping_add_signed(offset) & arch.pointer_mask(),
+                size,
+            )
+        };
+        let value = match copy.place {
+            Place::Frame(offset) => at(self.callers_sp, offset),
+            Place::Relative(base, offset) => at(live.get(base) as u64, offset),
+            Place::Register(holder) => live.get(holder),
+        };
+        match copy.register {
+            Register::Pc => self.is_return_address(trace, value, copy.key.is_some()),
+            Register::Sp => {
+                value as u64
+                    == self.callers_sp.wrapping_add_signed(copy.addend) & arch.pointer_mask()
+            }
+            register => value == self.registers.get(register),
+        }
+    }
+
+    /// The first of `facts` that does not hold, or else how many there are.
+    fn check(
+        &self,
+        trace: &Trace,
+        boundary: &Boundary,
+        facts: &FrameFacts,
+    ) -> Result<usize, String> {
+        let (arch, live): (Arch, _) = (trace.process.arch, &boundary.registers);
+        for anchor in &facts.anchors {
+            if live.get(anchor.register) as u64
+                != self.callers_sp.wrapping_add_signed(anchor.offset) & arch.pointer_mask()
+            {
+                return Err(format!("{anchor:?}"));
+            }
+        }
+        for register in facts.kept.iter() {
+            let is_kept = match Some(register) == arch.link_register() {
+                true => self.is_return_address(trace, live.get(register), facts.lr_key.is_some()),
+                false => live.get(register) == self.registers.get(register),
+            };
+            if !is_kept {
+                return Err(format!("{} is kept", register.name(arch)));
+            }
+        }
+        match facts
+            .copies
+            .iter()
+            .find(|copy| !self.has_copy(trace, boundary, copy))
+        {
+            Some(copy) => Err(format!("{copy:?}")),
+            None => Ok(facts.anchors.len() + facts.kept.iter().count() + facts.copies.len()),
+        }
+    }
+}
+
+/// The registers that a path's inputs set at a boundary. No real run does that, so what is stated of
+/// them does not count from there on. Nor does what is stated of SP, if it moves by such a register.
+fn overridden_at(run: &Run, subject: &Subject, index: usize) -> RegisterSet {
+    let (function, instruction) = run.visits[index].site.of(subject);
+    let inputs = subject.paths.iter().flat_map(|path| &path.inputs);
+    let inputs =
+        inputs.filter(|it| it.offset == instruction.offset && *it.function == *function.name);
+    let [before, now] =
+        [index.saturating_sub(1), index].map(|at| &run.trace.boundaries[at].registers);
+    let overridden = before.differences(now, inputs.map(|input| input.register).collect());
+    // Junk has 64 bits, and the size that a prolog has left in the register at most 32.
+    let held_size = subject.arch != Arch::Arm
+        && overridden
+            .iter()
+            .any(|it| before.get(it) <= u32::MAX.into());
+    let mut operations = Vec::new();
+    let allocates = held_size
+        && Decoder::new(subject.arch)
+            .decode(&instruction.bytes, 0, &mut operations)
+            .is_some_and(|decoded| {
+                matches!(decoded.flow, Flow::Call(_))
+                    || operations.iter().any(|it| it.writes().contains(Unit::SP))
+            });
+    if allocates {
+        overridden | Register::Sp
+    } else {
+        overridden
+    }
+}
+
+/// How many facts held, or the index of the first boundary at which one does not, and that fact.
+/// `run` must be unscrambled.
+pub(super) fn check(
+    run: &Run,
+    subject: &Subject,
+    stated: &Stated,
+) -> Result<usize, (usize, String)> {
+    let (trace, mut count) = (&run.trace, 0);
+    // A jump to another function's start leaves one frame in both functions.
+    let mut frames: BTreeMap<u32, Vec<Entry>> = BTreeMap::new();
+    let mut overridden: BTreeMap<u32, RegisterSet> = BTreeMap::new();
+    for (index, boundary) in trace.boundaries.iter().enumerate() {
+        let overridden = overridden.entry(boundary.expected.caller).or_default();
+        *overridden |= overridden_at(run, subject, index);
+        let (address, entries) = (
+            trace.address(boundary),
+            frames.entry(boundary.expected.caller).or_default(),
+        );
+        if stated.contains_key(&address) && entries.iter().all(|entry| entry.start != address) {
+            entries.push(Entry::at(trace, boundary));
+        }
+        entries.retain(|entry| stated[&entry.start].contains_key(&address));
+        if entries.is_empty() {
+            return Err((index, NO_STATE.to_owned()));
+        }
+        for entry in entries {
+            let mut facts = stated[&entry.start][&address].clone();
+            facts
+                .anchors
+                .retain(|anchor| !overridden.contains(anchor.register));
+            facts.copies.retain(|copy| !matches!(copy.place, Place::Relative(it, _) | Place::Register(it) if overridden.contains(it)));
+            count += entry
+                .check(trace, boundary, &facts)
+                .map_err(|fact| (index, fact))?;
+        }
+    }
+    Ok(count)
+}
