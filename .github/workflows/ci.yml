@@ -19,8 +19,8 @@ jobs:
     container: rust:1.95-bookworm
     timeout-minutes: 90
     steps:
-      - uses: actions/checkout@v5
-      - uses: actions/setup-node@v5
+      - uses: actions/checkout@v7
+      - uses: actions/setup-node@v7
         with:
           node-version: 22
       - uses: actions/setup-go@v6
@@ -39,7 +39,7 @@ jobs:
         run: cat target/reports/summary.md >> "$GITHUB_STEP_SUMMARY"
       - name: Keep the report
         if: always()
-        uses: actions/upload-artifact@v4
+        uses: actions/upload-artifact@v7
         with:
           name: report
           path: target/reports

@@ -12,11 +12,11 @@ jobs:
   build:
     runs-on: ubuntu-latest
     steps:
-      - uses: actions/checkout@v5
+      - uses: actions/checkout@v7
       - run: rustup toolchain install 1.95 --profile minimal && rustup default 1.95
       - uses: Swatinem/rust-cache@v2
       - run: ./run install
-      - uses: actions/upload-artifact@v4
+      - uses: actions/upload-artifact@v7
         with:
           name: harness
           path: ~/.cargo/bin/harness
@@ -37,13 +37,13 @@ jobs:
           - job: random
             flags: --cases 20000000 --seed ${{ github.run_id }}
     steps:
-      - uses: actions/download-artifact@v5
+      - uses: actions/download-artifact@v8
         with:
           name: harness
       - run: chmod +x harness
       - run: ./harness sweep ${{ matrix.flags }} --shard ${{ matrix.shard }}/4 --report report
       - if: always()
-        uses: actions/upload-artifact@v4
+        uses: actions/upload-artifact@v7
         with:
           name: ${{ matrix.job }}-shard-${{ matrix.shard }}
           path: report/report.json
@@ -57,10 +57,10 @@ jobs:
       matrix:
         job: [exhaustive, random]
     steps:
-      - uses: actions/download-artifact@v5
+      - uses: actions/download-artifact@v8
         with:
           name: harness
-      - uses: actions/download-artifact@v5
+      - uses: actions/download-artifact@v8
         with:
           pattern: ${{ matrix.job }}-shard-*
           path: shards
@@ -69,7 +69,7 @@ jobs:
       - if: ${{ !cancelled() && hashFiles('report/summary.md') != '' }}
         run: cat report/summary.md >> "$GITHUB_STEP_SUMMARY"
       - if: always()
-        uses: actions/upload-artifact@v4
+        uses: actions/upload-artifact@v7
         with:
           name: ${{ matrix.job }}-report
           path: report
@@ -79,6 +79,6 @@ jobs:
     container: rust:1.95-bookworm
     timeout-minutes: 90
     steps:
-      - uses: actions/checkout@v5
+      - uses: actions/checkout@v7
       - run: git config --global --add safe.directory '*'
       - run: ./run packaging

@@ -13,6 +13,7 @@ pub mod cli;
 pub mod diagnosis;
 pub mod fix;
 pub mod handler_rules;
+mod host;
 pub mod inputs;
 pub mod interrupt;
 pub mod lint;

@@ -1,17 +1,18 @@
-//! A trace as a test vector.
+//! A trace as a test vector, and back.
 
 use std::{fs, io, path::Path, sync::Arc};
 
 use rustc_hash::FxHashMap;
 use winunwind_model::{
-    Arch,
+    Arch, Registers,
     vector::{self, Case},
 };
 
 use crate::{
-    Image,
+    Image, Process,
     process::pe,
-    trace::{Boundary, Trace},
+    stack::Stack,
+    trace::{Boundary, Expected, Trace},
 };
 
 pub fn image(image: &Image) -> vector::Image {
@@ -76,4 +77,55 @@ fn live_words(trace: &Trace, boundary: &Boundary) -> Vec<(u64, u64)> {
     }
     words.sort_unstable();
     words
+}
+
+/// The trace that `case` was written from, but for the junk.
+pub fn trace(case: &Case) -> Trace {
+    let image = |image: &vector::Image| Image {
+        base: image.base,
+        bytes: image.bytes.clone(),
+        table: image.table.clone(),
+    };
+    let process = Process {
+        arch: case.arch,
+        images: case.images.iter().map(image).collect(),
+        vector_length: case.vector_length,
+    };
+    let mut trace = Trace::new(Arc::new(process), Stack::new(case.stack.clone(), 0));
+    let (size, mut before) = (case.arch.pointer_size(), &[][..]);
+    let mut callers = FxHashMap::default();
+    for boundary in &case.boundaries {
+        let is_not_in = |words: &[(u64, u64)], word| words.binary_search(word).is_err();
+        for &(address, _) in before.iter().filter(|it| is_not_in(&boundary.stack, it)) {
+            trace.stack.junk(address, size);
+        }
+        for &(address, value) in boundary.stack.iter().filter(|it| is_not_in(before, it)) {
+            trace.stack.store(address, size, value.into());
+        }
+        before = &boundary.stack;
+        let mut walk = None;
+        for step in boundary.steps.iter().rev() {
+            let next = walk.map(|outer| {
+                trace.outer_steps.push(outer);
+                trace.outer_steps.len() as u32 - 1
+            });
+            let caller = callers.entry(Arc::as_ptr(&step.caller));
+            let caller =
+                *caller.or_insert_with(|| trace.add_caller(Registers::clone(&step.caller)));
+            walk = Some(Expected {
+                caller,
+                compared: step.compared,
+                facts: step.facts,
+                next,
+            });
+        }
+        trace.boundaries.extend(walk.map(|expected| Boundary {
+            registers: boundary.registers.clone(),
+            pc_kind: boundary.pc_kind,
+            mark: trace.stack.mark(),
+            at_call: boundary.at_call,
+            expected,
+        }));
+    }
+    trace
 }

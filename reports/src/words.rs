@@ -37,8 +37,30 @@ pub(crate) fn visible(text: &str) -> Cow<'_, str> {
     replace(text, is_hidden, |c| c.escape_default().collect())
 }
 
-/// `word` as one argument of a shell command.
+/// `word` as one argument of a shell command: of PowerShell on Windows, and elsewhere of bash.
 pub fn shell_quote(word: &str) -> Cow<'_, str> {
+    match cfg!(windows) {
+        true => powershell_quote(word),
+        false => bash_quote(word),
+    }
+}
+
+fn powershell_quote(word: &str) -> Cow<'_, str> {
+    let plain = |c: char| c.is_ascii_alphanumeric() || r"-_./\:=+".contains(c);
+    if !word.is_empty() && word.chars().all(plain) {
+        word.into()
+    } else if word.contains(is_hidden) {
+        let special = |c| is_hidden(c) || "\"`$\u{201C}\u{201D}\u{201E}".contains(c);
+        let spelt = |c| format!("$([char]{:#x})", u32::from(c));
+        format!("\"{}\"", replace(word, special, spelt)).into()
+    } else {
+        // PowerShell takes the typographic quotes for quotes too.
+        let is_quote = |c| matches!(c, '\'' | '\u{2018}'..='\u{201B}');
+        format!("'{}'", replace(word, is_quote, |c| format!("{c}{c}"))).into()
+    }
+}
+
+fn bash_quote(word: &str) -> Cow<'_, str> {
     let plain = |c: char| c.is_alphanumeric() || "-_./:,=+@%".contains(c);
     if !word.is_empty() && word.chars().all(plain) {
         word.into()
@@ -117,9 +139,12 @@ mod tests {
 
     #[test]
     fn quoting_leaves_one_printable_word() {
-        assert_eq!(shell_quote("corpus/café.toml"), "corpus/café.toml");
-        assert_eq!(shell_quote("it's $x"), r"'it'\''s $x'");
-        assert_eq!(shell_quote("a\x1b'\n"), r"$'a\033\047\012'");
-        assert_eq!(shell_quote(""), "''");
+        assert_eq!(bash_quote("corpus/café.toml"), "corpus/café.toml");
+        assert_eq!(bash_quote("it's $x"), r"'it'\''s $x'");
+        assert_eq!(bash_quote("a\x1b'\n"), r"$'a\033\047\012'");
+        assert_eq!(bash_quote(""), "''");
+        assert_eq!(powershell_quote(r"C:\b\a.dll"), r"C:\b\a.dll");
+        assert_eq!(powershell_quote("it's @x,y’"), "'it''s @x,y’’'");
+        assert_eq!(powershell_quote("a\n$"), r#""a$([char]0xa)$([char]0x24)""#);
     }
 }

@@ -35,7 +35,7 @@ pub(super) fn load(library: &str, path: Option<&Path>, data: &[u8]) -> Result<Ve
         match load_member(&name, (path, &member_name), &member, data) {
             Ok(modules) => loaded.extend(modules.into_iter().map(|module| {
                 Ok(Module {
-                    path: library.to_owned(),
+                    path: library.into(),
                     ..module
                 })
             })),

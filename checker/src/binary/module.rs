@@ -17,7 +17,7 @@ pub struct Module {
     /// What findings call it: a path, or `library(member)`.
     pub name: String,
     /// The file that holds it.
-    pub path: String,
+    pub path: std::path::PathBuf,
     pub arch: Arch,
     pub form: Form,
     pub process: Arc<Process>,
@@ -88,7 +88,7 @@ impl Module {
     /// A module of which nothing is known yet.
     pub(super) fn new(name: String, form: Form, process: Arc<Process>) -> Self {
         Self {
-            path: name.clone(),
+            path: name.clone().into(),
             name,
             arch: process.arch,
             form,

@@ -3,7 +3,7 @@
 use std::sync::OnceLock;
 
 use winunwind_model::Kind;
-use winunwind_reports::{Finding, shell_quote};
+use winunwind_reports::Finding;
 
 use super::findings::Context;
 use crate::{binary::Form, fix::Planner};
@@ -43,11 +43,9 @@ impl<'c, 'a> TableAdvice<'c, 'a> {
         let Context { run, proof } = self.context;
         let (module, start) = (proof.module, proof.program.functions()[index].start);
         let command = (module.form != Form::Case).then(|| {
-            let (program, file) = (run.settings.frontend.name, shell_quote(&module.path));
-            format!(
-                "{program} fix {file} --function {}",
-                shell_quote(&module.function_name(start))
-            )
+            let flags = ["--function".to_owned(), module.function_name(start)];
+            let file = std::slice::from_ref(&module.path);
+            run.settings.frontend.command_line("fix", file, &flags)
         });
         let planner = self
             .planner

@@ -194,17 +194,19 @@ impl<'c> Context<'c, '_> {
             finding.fingerprint = fingerprint(module, function);
         }
         if module.form != Form::Case {
-            let place = [
-                module.path.clone(),
-                "--function".into(),
-                finding.function.clone(),
-            ];
-            let judging = self.run.settings.judging_arguments();
-            finding.replay = self
-                .run
-                .settings
-                .frontend
-                .command_line(&[&place[..], &candidate.arguments(), &judging].concat());
+            let function = match finding.function.starts_with('-') {
+                true => vec![format!("--function={}", finding.function)],
+                false => vec!["--function".to_owned(), finding.function.clone()],
+            };
+            let settings = &self.run.settings;
+            let flags = [
+                function,
+                candidate.arguments(),
+                settings.judging_arguments(),
+            ]
+            .concat();
+            let file = std::slice::from_ref(&module.path);
+            finding.replay = settings.frontend.command_line("check", file, &flags);
         }
         finding
     }

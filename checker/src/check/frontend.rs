@@ -1,7 +1,10 @@
 //! The program that offers `check`, and what it adds. `harness` has an emulator, an assembler and
 //! other unwinders, which this crate may not link; `winunwind` says where those are to be had.
 
-use std::fs::File;
+use std::{
+    fs::File,
+    path::{Path, PathBuf},
+};
 
 use winunwind_judge::{Candidate, focus::Focus, unwinders::Walker};
 use winunwind_model::{
@@ -50,13 +53,29 @@ impl Frontend {
         }
     }
 
-    /// `check` with these arguments, as a shell would take it.
-    pub fn command_line(&self, arguments: &[String]) -> String {
-        let words = arguments.iter().map(|word| shell_quote(word));
-        words.fold(format!("{} check", self.name), |line, word| {
+    /// One of the program's commands, as this host's shell would take it.
+    pub fn command_line(&self, command: &str, paths: &[PathBuf], flags: &[String]) -> String {
+        let flags = flags.iter().map(|word| shell_quote(word).into_owned());
+        let words = paths.iter().map(|path| quoted_path(path)).chain(flags);
+        words.fold(format!("{} {command}", self.name), |line, word| {
             line + " " + &word
         })
     }
+}
+
+fn quoted_path(path: &Path) -> String {
+    let bytes = path.as_os_str().as_encoded_bytes();
+    if bytes.starts_with(b"-") {
+        return quoted_path(&Path::new(".").join(path));
+    }
+    if cfg!(windows) || path.to_str().is_some() {
+        return shell_quote(&path.to_string_lossy()).into_owned();
+    }
+    let spelt = bytes.iter().map(|&byte| match byte {
+        b'.' | b'/' | b'0'..=b'9' | b'A'..=b'Z' | b'a'..=b'z' => char::from(byte).to_string(),
+        _ => format!("\\{byte:03o}"),
+    });
+    format!("$'{}'", String::from_iter(spelt))
 }
 
 struct NoAssembler;

@@ -66,7 +66,12 @@ fn load_file(path: &Path, named: bool, settings: &Settings, sink: &Sink<'_>) -> 
         return sink(load_case(path, named, settings.frontend));
     }
     let name = path.display().to_string();
-    let emit = |loaded: Loaded| sink(work_of(loaded, named.then_some(&name)));
+    // A name is text, and the file's own need not be.
+    let in_file = |module| Module {
+        path: path.to_owned(),
+        ..module
+    };
+    let emit = |loaded: Loaded| sink(work_of(loaded.map(in_file), named.then_some(&name)));
     if !package::is_package(path) {
         return binary::load_file(path).into_iter().try_for_each(emit);
     }

@@ -116,7 +116,7 @@ impl Arguments {
     /// The command with all that decides its results, but for the shard.
     fn repeat(&self, settings: &Settings) -> String {
         let shown = |path: &PathBuf| path.display().to_string();
-        let mut words: Vec<String> = self.paths.iter().map(shown).collect();
+        let mut words = Vec::new();
         let mut add = |flag: &str, values: Vec<String>| {
             words.extend(
                 values
@@ -140,7 +140,7 @@ impl Arguments {
             ),
         }
         words.extend(settings.judging_arguments());
-        settings.frontend.command_line(&words)
+        settings.frontend.command_line("check", &self.paths, &words)
     }
 }
 

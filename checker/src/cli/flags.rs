@@ -27,7 +27,7 @@ const MOST_JOBS: usize = 256;
 pub struct JudgeFlags {
     /// winunwind, pe-unwind-info, framehop, exec:COMMAND or ntdll:PATH; may be repeated
     #[arg(long, value_name = "U")]
-    unwinder: Vec<String>,
+    pub unwinder: Vec<String>,
     /// Compare only these registers, such as pc,sp,rbp
     #[arg(long, value_name = "NAME,…")]
     registers: Vec<String>,
@@ -146,7 +146,7 @@ pub struct WorkFlags {
     /// Threads; the results are the same [default: one for each core]
     #[arg(long, short, value_name = "J")]
     jobs: Option<NonZero<usize>>,
-    /// Run part K of N, counted from 1; `harness merge` joins the parts
+    /// Run part K of N, counted from 1; `merge` joins the parts
     #[arg(long, value_name = "K/N")]
     pub shard: Option<Shard>,
 }

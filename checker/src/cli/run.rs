@@ -25,14 +25,17 @@ pub fn run<C: clap::Parser>(
             output::write_folder(&mut report, folder);
         }
     };
-    let parsed = C::try_parse_from(&arguments).unwrap_or_else(|error| {
-        if error.use_stderr() {
-            let text = error.to_string();
-            let headline = text.lines().next().unwrap_or_default();
-            write_failure(stale, headline.trim_start_matches("error: "));
-        }
-        error.exit()
-    });
+    let matches = with_own_name(C::command()).try_get_matches_from(&arguments);
+    let parsed = matches
+        .and_then(|it| C::from_arg_matches(&it))
+        .unwrap_or_else(|error| {
+            if error.use_stderr() {
+                let text = error.to_string();
+                let headline = text.lines().next().unwrap_or_default();
+                write_failure(stale, headline.trim_start_matches("error: "));
+            }
+            error.exit()
+        });
     // This stays if the process is killed.
     write_failure(stale, "the run has not finished");
     ExitCode::from(dispatch(parsed).unwrap_or_else(|message| {
@@ -41,10 +44,23 @@ pub fn run<C: clap::Parser>(
     }))
 }
 
+/// The examples in the help of the shared commands, under the name of the program that shows them.
+fn with_own_name(program: clap::Command) -> clap::Command {
+    let example = format!("  {} ", program.get_name());
+    program.mut_subcommands(|command| match command.get_after_help() {
+        Some(help) => {
+            let help = help.to_string().replace("  harness ", &example);
+            command.after_help(help)
+        }
+        None => command,
+    })
+}
+
 fn command(arguments: &[OsString]) -> Command {
     match arguments.get(1).and_then(|word| word.to_str()) {
         Some("sweep") => Command::Sweep,
         Some("replay") => Command::Replay,
+        Some("host") => Command::Host,
         _ => Command::Check,
     }
 }

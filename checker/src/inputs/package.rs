@@ -243,7 +243,7 @@ impl Reader<'_> {
         let loaded = threads::alone(|| binary::load_packaged(name, data));
         let loaded = loaded.map_err(|failure| Reason::Unusable(format!("loading it {failure}")))?;
         let in_package = |module| Module {
-            path: self.package.to_owned(),
+            path: self.package.into(),
             ..module
         };
         loaded

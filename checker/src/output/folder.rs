@@ -62,7 +62,11 @@ fn write_cases(report: &mut Report, folder: &Path) -> io::Result<()> {
         {
             finding.file.clone_from(&saved.path);
         }
-        finding.set_case(saved);
+        // Only `harness` can replay a case, and a user of `winunwind` need not have it.
+        match finding.replay.starts_with("winunwind ") {
+            true => finding.case = Some(saved),
+            false => finding.set_case(saved),
+        }
     }
     Ok(())
 }

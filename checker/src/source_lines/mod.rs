@@ -31,7 +31,7 @@ pub struct SourceLines {
 
 impl SourceLines {
     pub fn of(module: &Module) -> Self {
-        let folder = Path::new(&module.path).parent().unwrap_or(Path::new(""));
+        let folder = module.path.parent().unwrap_or(Path::new(""));
         Self {
             arch: module.arch,
             image: module.image().clone(),

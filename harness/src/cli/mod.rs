@@ -10,7 +10,7 @@ use std::{ffi::OsString, process::ExitCode};
 use clap::{Parser, Subcommand};
 use winunwind_checker::{
     check::Frontend,
-    cli::{cfi, check, fix, flags, merge},
+    cli::{self, EXIT_STATUSES, flags},
 };
 
 use crate::{Candidate, case, output, replay::judge_subject, unwinders::MOUNTED};
@@ -26,33 +26,26 @@ const HARNESS: Frontend = Frontend {
 
 /// Checks Windows unwind data and unwinders at every instruction, by running the code.
 #[derive(Parser)]
-#[command(name = "harness", version, after_help = AFTER_HELP)]
+#[command(name = "harness", version, after_help = format!("{EXAMPLES}\n\n{EXIT_STATUSES}"))]
 struct Cli {
     #[command(subcommand)]
     command: Command,
 }
 
-const AFTER_HELP: &str = "\
+const EXAMPLES: &str = "\
 Examples:
   harness sweep --time 60s               Test the unwinder on random functions
   harness replay corpus/case123          Show one case, instruction by instruction
   harness check build/ --report report   Check your own binaries
-  harness fix aes.obj -o fixed.obj       Write the right tables
-
-Exit status:
-  0  no error
-  1  an error was found, or coverage is under --min-coverage
-  2  the job, or part of it, could not be done";
+  harness fix aes.obj -o fixed.obj       Write the right tables";
 
 #[derive(Subcommand)]
 enum Command {
     Sweep(sweep::Arguments),
     Replay(replay::Arguments),
-    Check(check::Arguments),
-    Cfi(cfi::Arguments),
-    Fix(fix::Arguments),
     Export(export::Arguments),
-    Merge(merge::Arguments),
+    #[command(flatten)]
+    Shared(cli::Command),
 }
 
 /// Runs the `harness` command on this process's arguments.
@@ -72,13 +65,10 @@ impl Candidate {
 }
 
 fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
-    winunwind_checker::cli::run(arguments, |cli: Cli| match cli.command {
+    cli::run(arguments, |cli: Cli| match cli.command {
         Command::Sweep(arguments) => arguments.run(),
         Command::Replay(arguments) => arguments.run(),
-        Command::Check(arguments) => arguments.run(HARNESS),
-        Command::Cfi(arguments) => arguments.run(),
-        Command::Fix(arguments) => arguments.run(),
         Command::Export(arguments) => arguments.run(),
-        Command::Merge(arguments) => arguments.run(),
+        Command::Shared(command) => command.run(HARNESS),
     })
 }

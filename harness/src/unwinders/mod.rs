@@ -6,9 +6,7 @@ mod peers;
 
 use std::{fmt, fs::File, path::Path, sync::OnceLock};
 
-pub(crate) use winunwind_judge::unwinders::{
-    ActiveHandler, Facts, PcKind, Refusal, Unwinder, Visitor, Walker,
-};
+pub(crate) use winunwind_judge::unwinders::{Facts, PcKind, Refusal, Unwinder, Visitor, Walker};
 
 /// The unwinder of the project that runs the command line as part of its own program.
 pub(crate) static MOUNTED: OnceLock<Candidate> = OnceLock::new();

@@ -12,4 +12,5 @@ mod support_check;
 #[path = "../support/version3.rs"]
 mod support_version3;
 mod symbol_files;
+mod windows;
 mod wine;

@@ -3,6 +3,7 @@
 pub mod builtin;
 mod return_addresses;
 pub mod stepwise;
+pub mod windows;
 
 use std::{fmt, sync::Arc};
 

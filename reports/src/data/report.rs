@@ -162,6 +162,8 @@ pub enum Command {
     Check,
     /// The sweep and the corpus under `cargo test`.
     Test,
+    /// `winunwind host`.
+    Host,
 }
 
 impl fmt::Display for Command {
@@ -171,6 +173,7 @@ impl fmt::Display for Command {
             Command::Replay => "replay",
             Command::Check => "check",
             Command::Test => "test",
+            Command::Host => "host",
         })
     }
 }

@@ -12,14 +12,15 @@
 use std::{ops::Range, ptr::NonNull};
 
 use unicorn_engine::{Prot, TlbEntry, TlbType, Unicorn};
-use winunwind_model::{Arch, Register, Registers};
-
-use super::{
+use winunwind_judge::unwinders::windows::{
+    Call, Reply,
     context::{Layout, number},
-    library::{self, Library},
 };
+use winunwind_model::{Arch, Register};
+
+use super::library::{self, Library};
 use crate::{
-    Memory, PcKind, Refusal,
+    Memory, Refusal,
     machine::{self, Cpu, MachineError},
     process::PAGE_SIZE,
 };
@@ -37,24 +38,6 @@ const ESTABLISHER_AT: usize = 0x68;
 const CONTEXT_AT: usize = 0x80;
 /// A call takes some hundred basic blocks, and the longest records some hundred thousand.
 const MOST_BLOCKS: u32 = 2_000_000;
-
-pub(super) struct Call<'a> {
-    pub(super) passes: u64,
-    pub(super) image_base: u64,
-    pub(super) pc: u64,
-    /// The address of the table entry.
-    pub(super) entry: u64,
-    pub(super) registers: &'a Registers,
-}
-
-pub(super) struct Reply {
-    pub(super) registers: Registers,
-    pub(super) pc_kind: Option<PcKind>,
-    /// 0 for none.
-    pub(super) handler: u64,
-    pub(super) handler_data: u64,
-    pub(super) establisher: u64,
-}
 
 #[derive(Default)]
 struct Hooks {

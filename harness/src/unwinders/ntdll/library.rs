@@ -9,8 +9,8 @@ use object::{
 };
 use winunwind_model::Arch;
 
-use super::context::number;
 use crate::binary::fields;
+use winunwind_judge::unwinders::windows::context::number;
 
 /// Where every library is loaded: below 4 GiB for ARM, and above any stack or image of a subject.
 pub(super) const BASE: u64 = 0xF800_0000;

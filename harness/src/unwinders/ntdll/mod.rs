@@ -1,28 +1,19 @@
 //! `ntdll:PATH`: a real `RtlVirtualUnwind`, run in an emulator of its own.
-//!
-//! That routine is given a table entry, so what the exception dispatcher does around it is done
-//! here: the lookup, the step back from a return address, and the rule for leaves.
 
-mod context;
 mod emulator;
 mod library;
-mod lookup;
 
 use std::{fs, path::Path, sync::Arc};
 
-use winunwind_judge::{Candidate, unwinders::stepwise::Stepwise};
+use winunwind_judge::{
+    Candidate,
+    unwinders::{stepwise::Stepwise, windows},
+};
 use winunwind_model::{Arch, RegisterSet, Registers};
 
-use self::{
-    emulator::{Call, Emulator},
-    library::Library,
-};
-use super::{ActiveHandler, Facts, PcKind, Refusal, Unwinder};
+use self::{emulator::Emulator, library::Library};
+use super::{Facts, PcKind, Refusal, Unwinder};
 use crate::{Memory, Process};
-
-/// `UNW_FLAG_EHANDLER` and `UNW_FLAG_UHANDLER`.
-const SEARCH: u64 = 1;
-const UNWIND: u64 = 2;
 
 struct Ntdll([Option<Emulator>; 3]);
 
@@ -94,51 +85,8 @@ impl Unwinder for Ntdll {
         let arch = memory.process().arch;
         let emulator = self.0[arch as usize].as_mut();
         let emulator = emulator.ok_or_else(|| Refusal::Unsupported(arch.to_string()))?;
-        let pc = match (arch, pc_kind) {
-            (Arch::X64, _) | (_, PcKind::Interrupted) => registers.pc,
-            _ => (registers.pc).wrapping_sub(arch.instruction_alignment().into()),
-        };
-        let address = pc & !arch.thumb_bit();
-        let image = memory.process().image_at(address);
-        let found =
-            image.and_then(|image| Some((image.base, lookup::entry(arch, image, address)?)));
-        let Some((image_base, entry)) = found else {
-            return leave_leaf(registers, memory);
-        };
-        let call = |passes| Call {
-            passes,
-            image_base,
-            pc,
-            entry,
-            registers,
-        };
-        let reply = emulator.call(&call(SEARCH | UNWIND), memory)?;
-        let mut has_handler = |pass| -> Result<bool, Refusal> {
-            Ok(arch != Arch::X64 || emulator.call(&call(pass), memory)?.handler != 0)
-        };
-        let mut facts = Facts::default();
-        facts.handler = Some(match reply.handler {
-            0 => None,
-            address => Some(ActiveHandler {
-                address,
-                data: reply.handler_data,
-                search: has_handler(SEARCH)?,
-                unwind: has_handler(UNWIND)?,
-            }),
-        });
-        (facts.establisher, facts.pc_kind) = (Some(reply.establisher), reply.pc_kind);
-        *registers = reply.registers;
-        Ok(facts)
+        windows::step(registers, pc_kind, memory, |call| {
+            emulator.call(call, memory)
+        })
     }
-}
-
-fn leave_leaf(registers: &mut Registers, memory: &Memory<'_>) -> Result<Facts, Refusal> {
-    if let Some(lr) = memory.process().arch.link_register() {
-        registers.pc = registers.get(lr) as u64;
-    } else {
-        let unreadable = || Refusal::Failed("a leaf's return address cannot be read".into());
-        registers.pc = memory.read_pointer(registers.sp).ok_or_else(unreadable)?;
-        registers.sp = registers.sp.wrapping_add(8);
-    }
-    Ok(Facts::default())
 }

@@ -1,13 +1,8 @@
 //! `harness check`, on files that the tests write themselves.
 
 mod bad_input;
-mod baseline;
+#[path = "../../../../checker/tests/program/files.rs"]
 mod files;
 mod fix;
 mod flags;
-mod folders;
 mod jit;
-mod packages;
-mod renewal;
-mod report_folder;
-mod settings;

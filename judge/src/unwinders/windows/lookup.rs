@@ -3,13 +3,17 @@
 
 use winunwind_model::Arch;
 
-use crate::{Image, binary::fields};
+use crate::Image;
 
 const MOST_HOPS: usize = 32;
 
 /// The address of the table entry that covers `address`.
 pub(super) fn entry(arch: Arch, image: &Image, address: u64) -> Option<u64> {
-    let word = |rva: u32| fields::word(image.bytes(), rva);
+    let word = |rva: u32| {
+        Some(u32::from_le_bytes(
+            *image.bytes().get(rva as usize..)?.first_chunk()?,
+        ))
+    };
     let (rva, size) = ((address - image.base) as u32, arch.table_entry_size());
     let begin_of = |entry: u32| word(entry).map(|begin| begin & !(arch.thumb_bit() as u32));
     let (mut low, mut high) = (0, image.table().len() / size);

@@ -1,13 +1,14 @@
-//! Small x64 objects and images.
+//! Small x64 objects and images. The harness's tests use these too.
 
-use std::fs;
+#![allow(dead_code, reason = "neither crate's tests need all of it")]
+
+use std::{fs, process::Command};
 
 use tempfile::TempDir;
 
 use winunwind_reports::Report;
 
-use crate::support::{harness, timeless};
-use crate::support_check::{Checked, check};
+use crate::support_check::{Checked, PROGRAM, check, outcome_of};
 
 /// A function's name, code and record.
 pub type Routine = (&'static str, &'static [u8], &'static [u8]);
@@ -137,6 +138,11 @@ pub fn library(members: &[(&str, &[u8])]) -> Vec<u8> {
     file
 }
 
+fn timeless(mut report: Report) -> Report {
+    report.seconds = 0.0;
+    report
+}
+
 pub struct Folder(pub TempDir);
 
 impl Folder {
@@ -181,8 +187,11 @@ impl Folder {
                 .report;
             fs::write(reports.path().join(shard), report.to_json()).unwrap();
         }
-        let merged = harness(reports.path(), ["merge", "1", "2", "3", "--format", "json"]);
-        timeless(merged.report())
+        let mut merge = Command::new(PROGRAM);
+        merge
+            .current_dir(reports.path())
+            .args(["merge", "1", "2", "3", "--format", "json"]);
+        timeless(outcome_of(&mut merge).report)
     }
 
     pub fn check(&self, arguments: &[&str]) -> Checked {

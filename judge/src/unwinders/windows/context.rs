@@ -11,9 +11,9 @@ use crate::PcKind;
 /// `CONTEXT_UNWOUND_TO_CALL`.
 const UNWOUND_TO_CALL: u32 = 0x2000_0000;
 
-pub(super) struct Layout {
+pub struct Layout {
     arch: Arch,
-    pub(super) size: usize,
+    pub size: usize,
     /// Where `ContextFlags` lies, and the value `CONTEXT_FULL`.
     flags: (usize, u32),
     /// Each register with its offset and size.
@@ -21,7 +21,7 @@ pub(super) struct Layout {
 }
 
 impl Layout {
-    pub(super) fn of(arch: Arch) -> Self {
+    pub fn of(arch: Arch) -> Self {
         let mut fields = Vec::new();
         let mut run = |mut offset: usize, registers: &mut dyn Iterator<Item = Register>| {
             for register in registers {
@@ -58,7 +58,7 @@ impl Layout {
         }
     }
 
-    pub(super) fn write(&self, registers: &Registers, record: &mut [u8]) {
+    pub fn write(&self, registers: &Registers, record: &mut [u8]) {
         let (at, full) = self.flags;
         record[at..at + 4].copy_from_slice(&full.to_le_bytes());
         for &(register, at, size) in &self.fields {
@@ -67,7 +67,7 @@ impl Layout {
     }
 
     /// The registers, and the kind of pc where the record tells it.
-    pub(super) fn read(&self, record: &[u8]) -> (Registers, Option<PcKind>) {
+    pub fn read(&self, record: &[u8]) -> (Registers, Option<PcKind>) {
         let mut registers = Registers::default();
         for &(register, at, size) in &self.fields {
             registers.set(register, number(&record[at..at + size]));
@@ -82,7 +82,7 @@ impl Layout {
 }
 
 /// The little-endian number in up to 16 bytes.
-pub(super) fn number(bytes: &[u8]) -> u128 {
+pub fn number(bytes: &[u8]) -> u128 {
     let mut whole = [0; 16];
     whole[..bytes.len()].copy_from_slice(bytes);
     u128::from_le_bytes(whole)

@@ -1,0 +1,10 @@
+# shellcheck shell=bash
+# Cross-build `winunwind`, run its tests under Wine, and hold `host` against Wine's ntdll
+# shellcheck source=scripts/lib/windows.sh
+source scripts/lib/windows.sh
+need_build_tools
+need_windows_compiler
+need_wine
+
+cargo_for "$windows_target" test --test program
+WINUNWIND_EXE=$cross_builds/$windows_target/debug/winunwind.exe tool_tests windows:: --nocapture
