@@ -1,6 +1,6 @@
 //! The full judgement of one function: the worst that shows at each instruction, and its findings.
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use winunwind_analysis::{
     Analyser, Assumption, Boundary, Call, Frames, Function, Obstacle, Point, range_at,
 };
@@ -383,6 +383,12 @@ impl<'p, 'a> Examiner<'p, 'a> {
             .flat_map(|caller| caller.calls.iter().map(move |call| (caller, call)));
         let calls = calls.filter(|(caller, call)| {
             call.target == Some(function.start) && caller.contract.moves_sp == 0
+        });
+        // Hundreds of callers start alike, and one of each kind will do.
+        let mut openings = FxHashSet::default();
+        let calls = calls.filter(|(caller, _)| {
+            let code = &proof.module.bytes()[caller.start as usize..];
+            openings.insert(code.first_chunk::<16>())
         });
         // Gives whether the caller has a frame pointer, if its table is right at the call.
         let mut enter_from = |(caller, call): (&Function, &Call)| {
