@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Try each way to install the last commit; parts: library, git, crates, dist (default: all)
+# Try each way to install the last commit; parts: library, git, wheel, crates, dist (default: all)
 need_build_tools
 need git:git
 
@@ -29,6 +29,16 @@ try_harness() {
     PATH='' "$1" check bad.toml >/dev/null || status=$?
     [[ $status == 1 ]] || fail "$1 exits with $status on a wrong table"
   )
+}
+
+# Checks a DLL with the `winunwind` at $1, away from the checkout and with nothing on the PATH.
+try_winunwind() {
+  local folder status=0
+  folder=$(mktemp -d -p "$scratch")
+  cp "$root"/harness/tests/suite/release/stored/stripped.{dll,toml} "$folder"
+  (cd "$folder" && PATH='' "$1" check stripped.dll --report report >/dev/null) || status=$?
+  [[ $status == 1 && -s $folder/report/index.html ]] || fail "$1 exits with $status on a wrong DLL"
+  (cd "$folder" && PATH='' "$1" check stripped.dll --baseline stripped.toml >/dev/null)
 }
 
 # Unpacks what `cargo package` makes into $scratch/crates.
@@ -62,9 +72,30 @@ part_git() {
   cargo install --quiet --locked --debug --git "file://$root" --root git --target-dir "$target" \
     winunwind-harness
   try_harness "$scratch/git/bin/harness"
+  cargo install --quiet --locked --debug --git "file://$root" --root git --target-dir "$target" \
+    winunwind-checker
+  try_winunwind "$scratch/git/bin/winunwind"
 }
 
 have_venv() { python3 -c 'import ensurepip' 2>/dev/null; }
+
+# try_wheel FOLDER
+try_wheel() {
+  local environment
+  need have_venv:python3-venv
+  environment=$(mktemp -d -p "$scratch")
+  python3 -m venv "$environment"
+  "$environment/bin/pip" install --quiet --disable-pip-version-check --no-index --find-links "$1" winunwind
+  try_winunwind "$environment/bin/winunwind"
+}
+
+# Of the program that the tests have built already.
+part_wheel() {
+  cargo build --quiet --locked --workspace --bin winunwind
+  strip "$target/debug/winunwind" -o "$scratch/winunwind"
+  python3 scripts/lib/pack.py "$scratch/winunwind" "$(rustc --print host-tuple)" "$scratch/wheel"
+  try_wheel "$scratch/wheel"
+}
 
 # From nothing, and under CMake 4, since the other parts use the system's.
 part_crates() {
@@ -80,16 +111,20 @@ part_crates() {
   CMAKE=$scratch/cmake4/bin/cmake cargo install --quiet "${patches[@]}" \
     --path crates/winunwind-harness --root packaged --target-dir cold
   try_harness "$scratch/packaged/bin/harness"
+  cargo install --quiet "${patches[@]}" --path crates/winunwind-checker --root packaged --target-dir cold
+  try_winunwind "$scratch/packaged/bin/winunwind"
 }
 
 part_dist() {
   mkdir "$scratch/dist"
-  tar -xzf "$(./run dist)" -C "$scratch/dist" --strip-components 1
+  tar -xzf "$(./run dist harness)" -C "$scratch/dist" --strip-components 1
   [[ -s $scratch/dist/LICENSE-GPL ]] || fail "the archive has no licence"
   try_harness "$scratch/dist/harness"
+  ./run dist linux windows
+  try_wheel "$target/dist"
 }
 
-(($#)) || set -- library git crates dist
+(($#)) || set -- library git wheel crates dist
 for part; do
   declare -F "part_$part" >/dev/null || fail "packaging has no part '$part'"
   cd "$root" || exit

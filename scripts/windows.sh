@@ -6,5 +6,6 @@ need_build_tools
 need_windows_compiler
 need_wine
 
-cargo_for "$windows_target" test --test program
+cargo_for "$windows_target" clippy --all-targets -- -D warnings
+cargo_for "$windows_target" test --lib --test program
 WINUNWIND_EXE=$cross_builds/$windows_target/debug/winunwind.exe tool_tests windows:: --nocapture
