@@ -192,6 +192,8 @@ impl<'c> Context<'c, '_> {
         finding.rva = Some(function);
         if module.symbols.at(function).is_none() {
             finding.fingerprint = fingerprint(module, function);
+        } else if module.form == Form::Image {
+            finding.fingerprint_if_nameless = fingerprint(module, function);
         }
         if module.form != Form::Case {
             let function = match finding.function.starts_with('-') {

@@ -6,8 +6,11 @@ use winunwind_analysis::{Assumption, Function, Leftover, LeftoverKind, Obstacle}
 use winunwind_judge::Candidate;
 use winunwind_reports::{Bytes, Caveat, Finding, Note, Report, Row, UnjudgedRange};
 
-use super::findings::Context;
-use crate::proof::{Examination, Unchecked, Verdict};
+use super::{findings::Context, fingerprint::fingerprint};
+use crate::{
+    binary::Form,
+    proof::{Examination, Unchecked, Verdict},
+};
 
 /// One unwinder's results on one module, on their way into a report.
 pub(super) struct Ledger<'l, 'a> {
@@ -96,7 +99,11 @@ impl<'l, 'a> Ledger<'l, 'a> {
         self.row.totals.functions += 1;
         self.row.totals.proved += u64::from(examination.verdict() == Verdict::Proved);
         for &(rva, why) in &examination.not_proved {
-            let caveat = self.caveat(function, rva, why.describe());
+            let mut caveat = self.caveat(function, rva, why.describe());
+            let module = self.context.proof.module;
+            if module.form == Form::Image {
+                caveat.fingerprint = fingerprint(module, function.start);
+            }
             if why == Unchecked::Obstacle(Obstacle::TooManyStates) {
                 let message = format!("{} was not checked: {}", caveat.function, why.describe());
                 self.report.problems.push(Note::new(&caveat.file, message));

@@ -1,4 +1,4 @@
-use super::files::{Folder, image, object, right, wrong};
+use super::files::{Folder, image, object, right, with_name, wrong};
 
 const WRITE: [&str; 2] = ["--write-baseline", "known.toml"];
 const READ: [&str; 2] = ["--baseline", "known.toml"];
@@ -151,4 +151,33 @@ fn shards_share_an_entrys_count_and_find_the_stale_ones() {
     let whole = folder.check_whole(&job);
     assert_eq!((whole.exit_status(), whole.stale_baseline.len()), (1, 1));
     assert_eq!(folder.check_in_shards(&job), whole);
+}
+
+#[test]
+fn a_fingerprint_still_matches_when_its_function_has_got_a_name() {
+    let folder = Folder::with(&[("a.dll", &image(&[wrong("f")], 0))]);
+    folder.check(&with(WRITE, &["a.dll"]));
+    let written = folder.read("known.toml");
+    folder.write("a.dll", &with_name(image(&[wrong("f")], 0), "f"));
+    let named = folder.check(&with(READ, &["a.dll"]));
+    assert_eq!(named.report.findings[0].function, "f");
+    assert_eq!((named.status, named.report.stale_baseline.len()), (0, 0));
+    folder.check(&with(WRITE, &["a.dll"]));
+    assert_eq!(folder.read("known.toml"), written);
+}
+
+#[test]
+fn the_entry_of_a_nameless_function_that_is_not_proved_is_kept() {
+    // push rbx; jmp +0; and then `pop rbx; ret`, or two bytes that are no instruction.
+    let (name, _, record) = wrong("f");
+    let dll = |code: &'static [u8]| image(&[(name, code, record)], 0);
+    let folder = Folder::with(&[("a.dll", &dll(&[0x53, 0xEB, 0, 0x5B, 0xC3]))]);
+    folder.check(&with(WRITE, &["a.dll"]));
+    let written = folder.read("known.toml");
+    let (name, _, record) = right("f");
+    let unreadable = image(&[(name, &[0x53, 0xEB, 0, 0x06, 0x06], record)], 0);
+    folder.write("a.dll", &unreadable);
+    let renewed = folder.check(&with(WRITE, &["a.dll"]));
+    assert_eq!(renewed.report.not_proved.len(), 1);
+    assert_eq!(folder.read("known.toml"), written);
 }

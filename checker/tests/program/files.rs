@@ -128,6 +128,16 @@ pub fn image(routines: &[Routine], gap: usize) -> Vec<u8> {
     [file, section].concat()
 }
 
+/// A file of `image`'s, with a COFF symbol for its first function.
+pub fn with_name(mut file: Vec<u8>, name: &str) -> Vec<u8> {
+    let symbols = file.len();
+    put(&mut file, MACHINE + 8, &[symbols as u32, 1]);
+    file.extend(format!("{name:\0<8}").bytes());
+    // At the start of section 1, a function, external; and then an empty table of strings.
+    file.extend([0, 0, 0, 0, 1, 0, 0x20, 0, 2, 0, 4, 0, 0, 0]);
+    file
+}
+
 pub fn library(members: &[(&str, &[u8])]) -> Vec<u8> {
     let mut file = b"!<arch>\n".to_vec();
     for (name, data) in members {

@@ -88,9 +88,6 @@ fn what_keystone_lacks_is_encoded() {
 #[test]
 fn what_cannot_be_read_says_what_to_write() {
     for (arch, line, advice) in [
-        ("x64", "sub rsp, 040", "octal to GNU as and decimal to MASM"),
-        ("x64", ".allocstack 040", "octal to GNU as"),
-        ("x64", "subq $040, %rsp", "octal to GNU as"),
         ("x64", "mov [rsp+8], 10", "write `qword ptr"),
         ("x64", "inc [rcx]", "write `qword ptr"),
         ("x64", "%define X 1", "`.set NAME, VALUE`"),
@@ -116,5 +113,33 @@ fn what_cannot_be_read_says_what_to_write() {
             !said.contains("KS_ERR") && !said.contains("IT block"),
             "{said}"
         );
+    }
+}
+
+#[test]
+fn a_leading_zero_is_refused_only_where_it_would_be_read_in_two_ways() {
+    for directive in [".allocstack 040", ".allocstack 40", ".ALLOCSTACK 28h"] {
+        let text = format!("f PROC FRAME\nsub rsp, 040\n{directive}\n.endprolog\nadd rsp, 40\nret");
+        let report = replay_bytes(case("x64", &text).as_bytes(), &Candidate::winunwind());
+        let said = &report.problems[0].message;
+        let advice = "line 7: cannot assemble `sub rsp, 040`: `040` is octal to GNU as";
+        assert!(said.starts_with(advice), "{said}");
+    }
+    for (text, code) in [
+        ("mov eax, 010\nret", "b808000000 c3"),
+        (
+            "f PROC FRAME\nsub rsp, 040\n.allocstack 32\n.endprolog\nadd rsp, 32\nret",
+            "4883ec20",
+        ),
+        (
+            "f PROC FRAME\nsub rsp, 40\n.allocstack 040\n.endprolog\nadd rsp, 40\nret",
+            "4883ec28",
+        ),
+        (
+            ".seh_proc f\nsubq $040, %rsp\n.seh_stackalloc 040\n.seh_endprologue\naddq $32, %rsp\nretq",
+            "4883ec20",
+        ),
+    ] {
+        assert_gives("x64", text, code);
     }
 }

@@ -80,6 +80,18 @@ impl Entry {
         }
     }
 
+    /// The keys of the entries that can stand for `finding`, the best first. A baseline may have
+    /// been written when the function's name was not known.
+    fn keys_for(finding: &Finding, command: Command) -> impl Iterator<Item = Key> {
+        let own = Self::of(finding, command);
+        let nameless = (!finding.fingerprint_if_nameless.is_empty()).then(|| Self {
+            function: String::new(),
+            fingerprint: finding.fingerprint_if_nameless.clone(),
+            ..own.clone()
+        });
+        [own].into_iter().chain(nameless).map(|entry| entry.key())
+    }
+
     fn key(&self) -> Key {
         (
             named_unwinder(self.unwinder.trim()).to_owned(),
@@ -192,7 +204,7 @@ impl Baseline {
         let keys = self
             .keys
             .get_or_init(|| self.entries.iter().map(Entry::key).collect());
-        keys.contains(&Entry::of(finding, Command::Check).key())
+        Entry::keys_for(finding, Command::Check).any(|key| keys.contains(&key))
     }
 
     /// Marks the findings that it holds, and no others. If the job is `whole`, so that a finding's
@@ -252,17 +264,18 @@ impl Baseline {
         }
         let checked = Scope::of(report).files;
         let take = |finding: &Finding| {
-            let own = Entry::of(finding, report.command);
-            let own_file = own.file_key();
-            // A file that is gone may have been renamed, or linked into this one.
-            let (index, _, room) = (by_key.get_mut(&own.key()).filter(|_| counts(finding))?)
-                .iter_mut()
-                .filter(|(_, file, room)| {
-                    *room > 0 && (*file == own_file || !checked.contains(file))
-                })
-                .min_by_key(|(_, file, _)| *file != own_file)?;
-            *room -= 1;
-            Some(*index)
+            let own_file = Entry::of(finding, report.command).file_key();
+            let mut keys = Entry::keys_for(finding, report.command).filter(|_| counts(finding));
+            keys.find_map(|key| {
+                // A file that is gone may have been renamed, or linked into this one.
+                let (index, _, room) = (by_key.get_mut(&key)?.iter_mut())
+                    .filter(|(_, file, room)| {
+                        *room > 0 && (*file == own_file || !checked.contains(file))
+                    })
+                    .min_by_key(|(_, file, _)| *file != own_file)?;
+                *room -= 1;
+                Some(*index)
+            })
         };
         let exact: Vec<Option<usize>> = report.findings.iter().map(take).collect();
         let covering = |finding: &Finding| {
@@ -281,7 +294,7 @@ struct Scope<'a> {
     report: &'a Report,
     /// By [`Entry::file_key`].
     files: BTreeSet<String>,
-    /// The file and the name of each function that has no verdict.
+    /// The file of each function that has no verdict, with its name and with its fingerprint.
     not_proved: BTreeSet<(String, &'a str)>,
 }
 
@@ -294,7 +307,8 @@ impl<'a> Scope<'a> {
             report,
             files: rows.map(|row| key(&row.file)).collect(),
             not_proved: not_proved
-                .map(|it| (key(&it.file), &*it.function))
+                .flat_map(|it| [&it.function, &it.fingerprint].map(|name| (key(&it.file), &**name)))
+                .filter(|(_, name)| !name.is_empty())
                 .collect(),
         }
     }
@@ -302,14 +316,16 @@ impl<'a> Scope<'a> {
     /// Whether the run did all of its job, with the command, the unwinder and the architecture
     /// that `entry` is about, and did not give up on its function.
     fn would_find(&self, entry: &Entry) -> bool {
-        let ((unwinder, arch, ..), report) = (entry.key(), self.report);
+        let ((unwinder, arch, function, fingerprint, ..), report) = (entry.key(), self.report);
         let mut rows = report.rows.iter();
         report.shard.is_none()
             && report.problems.is_empty()
             && !report.interrupted
             && entry.is_of_sweep() == (report.command != Command::Check)
             && rows.any(|row| row.arch == arch && named_unwinder(&row.unwinder) == unwinder)
-            && !(self.not_proved).contains(&(entry.file_key(), entry.function.trim()))
+            && ![function, fingerprint]
+                .iter()
+                .any(|name| self.not_proved.contains(&(entry.file_key(), name.as_str())))
     }
 
     fn has_file_of(&self, entry: &Entry) -> bool {

@@ -27,6 +27,10 @@ pub struct Caveat {
     /// What the reason leaves out, such as the callee or the registers.
     #[serde(default, skip_serializing_if = "is_default")]
     pub detail: String,
+    /// For a function of an image that is not proved, what a baseline may know it by in place of a
+    /// name.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub fingerprint: String,
 }
 
 impl Caveat {
@@ -45,6 +49,7 @@ impl Caveat {
             reason: reason.to_string(),
             offset: None,
             detail: String::new(),
+            fingerprint: String::new(),
         }
     }
 

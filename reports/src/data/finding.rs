@@ -64,6 +64,9 @@ pub struct Finding {
     /// For a function with no name, a hash of its code that a rebuild leaves as it is.
     #[serde(default, skip_serializing_if = "is_default")]
     pub fingerprint: String,
+    /// For a named function of an image, the fingerprint that it has when its name is not known.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub fingerprint_if_nameless: String,
     /// The family that generated it.
     #[serde(default, skip_serializing_if = "is_default")]
     pub family: String,
@@ -117,6 +120,7 @@ impl Finding {
             features: Vec::new(),
             rva: None,
             fingerprint: String::new(),
+            fingerprint_if_nameless: String::new(),
             family: String::new(),
             case_index: None,
             case_size: 0,

@@ -101,6 +101,15 @@ pub(super) fn rewrite(
     let labels = Labels::new(split.iter().map(|(names, _)| &names[..]), functions);
     let mut rewritten = lines.to_vec();
     let mut is_att = false;
+    let refusal = |line: &Line, why: Unreadable| {
+        let message = format!("cannot assemble `{}`: {why}", line.text);
+        TextError::at(line.number, message)
+    };
+    let statements = Vec::from_iter(split.iter().map(|&(_, rest)| rest));
+    if let Some((at, digits)) = x64::misread_as_octal(&statements) {
+        let why = Unreadable::LeadingZero(digits.to_owned());
+        return Err(refusal(&lines[at], why));
+    }
     for (at, (line, (names, rest))) in rewritten.iter_mut().zip(&split).enumerate() {
         let mut statement = String::new();
         if line.bytes.is_none() {
@@ -109,12 +118,8 @@ pub(super) fn rewrite(
         }
         if line.bytes.is_none() {
             is_att |= arch == Arch::X64 && x64::is_att(rest);
-            statement = rewrite_statement(arch, rest, at, &labels).map_err(|why| {
-                TextError::at(
-                    line.number,
-                    format!("cannot assemble `{}`: {why}", line.text),
-                )
-            })?;
+            statement =
+                rewrite_statement(arch, rest, at, &labels).map_err(|why| refusal(line, why))?;
         }
         line.text = labels.definitions(at) + &statement;
     }
@@ -181,7 +186,7 @@ fn rewrite_statement(
     match (arch, first.strip_prefix(".seh_")) {
         (Arch::X64, Some(name)) => x64::seh_directive(name, statement[first.len()..].trim()),
         (_, Some(_)) => Err(Unreadable::UnwindDirective),
-        (Arch::X64, None) => x64::instruction(&labels.resolve(statement, at)?),
+        (Arch::X64, None) => Ok(x64::instruction(&labels.resolve(statement, at)?)),
         (_, None) => labels.resolve(statement, at),
     }
 }

@@ -1,6 +1,20 @@
 //! What MASM, NASM and GNU as write for x64 that Keystone does not read.
 
+use std::collections::BTreeSet;
+
 use super::{Unreadable, pieces};
+
+/// The pseudo-operations and macros that take a size or an offset, which they read as MASM does.
+const MASM_WITH_NUMBERS: &[&str] = &[
+    ".allocstack",
+    ".savereg",
+    ".savexmm128",
+    ".setframe",
+    "alloc_stack",
+    "save_reg",
+    "save_xmm128",
+    "set_frame",
+];
 
 const SIZES: &[&str] = &[
     "byte", "word", "dword", "qword", "tbyte", "xmmword", "ymmword", "zmmword",
@@ -35,10 +49,45 @@ pub(super) fn seh_directive(name: &str, operands: &str) -> Result<String, Unread
         _ => return Err(Unreadable::UnwindDirective),
     };
     let operands = operands.replace(['%', '@'], "");
-    instruction(&format!("{pseudo_operation} {operands}"))
+    let in_hex = |piece: &str| match with_leading_zero(piece).map(|it| u64::from_str_radix(it, 8)) {
+        Some(Ok(octal)) => format!("{octal:#x}"),
+        _ => piece.to_owned(),
+    };
+    let operands: String = pieces(&operands).map(in_hex).collect();
+    Ok(instruction(&format!("{pseudo_operation} {operands}")))
 }
 
-pub(super) fn instruction(statement: &str) -> Result<String, Unreadable> {
+/// The digits of a number such as `040`, which is octal to GNU as and decimal to MASM.
+fn with_leading_zero(piece: &str) -> Option<&str> {
+    let digits = piece.trim_start_matches('$');
+    (digits.starts_with('0') && digits.parse().is_ok_and(|it: u64| it > 7)).then_some(digits)
+}
+
+/// The index of a statement with a number that is read as octal, though a pseudo-operation shows
+/// that decimal was meant, and that number.
+pub(super) fn misread_as_octal<'a>(statements: &[&'a str]) -> Option<(usize, &'a str)> {
+    let is_masm = |statement: &str| {
+        let word = pieces(statement.trim_start()).next().unwrap_or_default();
+        MASM_WITH_NUMBERS.contains(&&*word.to_ascii_lowercase())
+    };
+    let value = |piece: &str| {
+        let piece = piece.to_ascii_lowercase();
+        match piece.strip_prefix("0x").or(piece.strip_suffix('h')) {
+            Some(digits) => u64::from_str_radix(digits, 16).ok(),
+            None => piece.parse().ok(),
+        }
+    };
+    let masm = statements.iter().filter(|it| is_masm(it));
+    let stated: BTreeSet<u64> = masm.flat_map(|it| pieces(it)).filter_map(value).collect();
+    let is_stated = |digits: &&str| value(digits).is_some_and(|it| stated.contains(&it));
+    let mut instructions = statements.iter().enumerate().filter(|it| !is_masm(it.1));
+    instructions.find_map(|(at, &statement)| {
+        let mut numbers = pieces(statement).filter_map(with_leading_zero);
+        Some((at, numbers.find(is_stated)?))
+    })
+}
+
+pub(super) fn instruction(statement: &str) -> String {
     let pieces = Vec::from_iter(pieces(statement));
     let lower = |at: usize| {
         pieces
@@ -54,11 +103,7 @@ pub(super) fn instruction(statement: &str) -> Result<String, Unreadable> {
         let is_distance = |at: usize| {
             ["short", "near"].contains(&&*lower(at)) && is_branch && pieces.len() > at + 1
         };
-        let digits = piece.trim_start_matches('$');
-        let is_decimal = digits.chars().all(|c| c.is_ascii_digit());
-        if is_decimal && digits.starts_with('0') && digits.parse().is_ok_and(|it: u64| it > 7) {
-            return Err(Unreadable::LeadingZero(digits.to_owned()));
-        } else if is_distance(at) || (word == "ptr" && is_distance(at.saturating_sub(2))) {
+        if is_distance(at) || (word == "ptr" && is_distance(at.saturating_sub(2))) {
             continue;
         } else if at == 0 && word == "db" {
             text += ".byte";
@@ -68,5 +113,5 @@ pub(super) fn instruction(statement: &str) -> Result<String, Unreadable> {
             text += piece;
         }
     }
-    Ok(text)
+    text
 }
