@@ -15,9 +15,6 @@ use winunwind_reports::Finding;
 use super::workshop::{HERE, Workshop};
 use crate::support_check::Checked;
 
-/// The topics whose rows must hold when `VERDICTS` selects none.
-const ENFORCED_TOPICS: &[&str] = &["frames", "reach", "platform", "handlers"];
-
 #[derive(Clone, Copy, Debug)]
 enum Expected {
     /// Exit 1, with an error at the row's offset from `subject`, if it gives one.
@@ -153,13 +150,10 @@ impl Row {
 #[test]
 fn each_row_holds() {
     let mut rows = rows();
-    match env::var("VERDICTS") {
-        Ok(words) => {
-            let selects = |row: &Row, word: &str| row.topic == word || row.file.contains(word);
-            rows.retain(|row| words.split(',').any(|word| selects(row, word)));
-            assert!(!rows.is_empty(), "VERDICTS={words} selects no row");
-        }
-        Err(_) => rows.retain(|row| ENFORCED_TOPICS.contains(&row.topic)),
+    if let Ok(words) = env::var("VERDICTS") {
+        let selects = |row: &Row, word: &str| row.topic == word || row.file.contains(word);
+        rows.retain(|row| words.split(',').any(|word| selects(row, word)));
+        assert!(!rows.is_empty(), "VERDICTS={words} selects no row");
     }
     let shop = Workshop::new();
     let failure = |row: &Row| {
