@@ -10,7 +10,7 @@ use winunwind_analysis::decode::{Flow, Unit, Units};
 use winunwind_judge::random::Random;
 use winunwind_model::{Arch, Register};
 
-use super::{victim::Victim, walk::Step};
+use super::{handler_data, victim::Victim, walk::Step};
 
 /// How a change is shown to mean the same as before.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -37,6 +37,14 @@ const fn kind(name: &'static str, arches: &'static [Arch], apply: Apply) -> Kind
         arches,
         oracle: Oracle::Unwinding,
         apply,
+    }
+}
+
+/// A kind whose changes never mean the same.
+const fn fault(name: &'static str, arches: &'static [Arch], apply: Apply) -> Kind {
+    Kind {
+        oracle: Oracle::None,
+        ..kind(name, arches, apply)
     }
 }
 
@@ -71,7 +79,18 @@ pub const KINDS: &[Kind] = &[
     kind("An entry ends just after a call", ALL, end_after_call),
     kind("An entry is deleted", ALL, delete),
     kind("All codes dropped, the handler kept", ALL, drop_codes),
-    Kind { oracle: Oracle::None, ..kind("An unsaved register is overwritten", ALL, overwrite_register) },
+    fault("An unsaved register is overwritten", ALL, overwrite_register),
+    fault("Handler: a range ends at a return address", X64, handler_data::end_at_return_address),
+    fault("Handler: a call loses its `nop`", X64, handler_data::drop_nop),
+    fault("Handler: the prolog covers a guarded call", X64, handler_data::grow_prolog),
+    fault("Handler: a range leaves its function", ALL, handler_data::move_range_out),
+    fault("Handler: a landing pad is moved", ALL, handler_data::move_target),
+    fault("Handler: a funclet is moved", ALL, handler_data::move_funclet),
+    fault("Handler: a count is too large", ALL, handler_data::raise_count),
+    fault("Handler: two rows of a map are swapped", ALL, handler_data::swap_rows),
+    fault("Handler: a state is out of range", ALL, handler_data::raise_state),
+    fault("Handler: a flag is dropped", X64, handler_data::drop_pass),
+    fault("Handler: the cookie's offset", ALL, handler_data::move_cookie),
 ];
 
 pub fn choose<T>(random: &mut Random, items: impl IntoIterator<Item = T>) -> Option<T> {

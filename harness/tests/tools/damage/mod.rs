@@ -3,6 +3,7 @@
 //! the method and the figures.
 
 mod file;
+mod handler_data;
 mod kinds;
 mod meaning;
 mod victim;
