@@ -38,6 +38,20 @@ pub trait Format: Sized {
     ) -> Result<Step, Error>
     where
         Self: Arch;
+
+    /// Tries again where [`step`](Self::step) has failed with `error` and changed nothing. It is
+    /// for x64's version 3, which so costs the older versions no time.
+    #[inline]
+    fn retry<T: Tables<Arch = Self>, M: Memory + ?Sized, O: Observer<Self>>(
+        error: Error,
+        _tables: &T,
+        _machine: &mut Machine<'_, Self, M, O>,
+    ) -> Result<Step, Error>
+    where
+        Self: Arch,
+    {
+        Err(error)
+    }
 }
 
 /// x64, also called AMD64 and x86-64.

@@ -110,7 +110,6 @@ impl Shape {
             options: &Options::DEFAULT,
             restored: RegisterSet::default(),
             old_vectors: &mut None,
-            old_extended: &mut None,
         });
         loaded.map(|()| context).map_err(|_| self.truncated())
     }

@@ -12,7 +12,6 @@ pub trait Checkpoint {
     fn scalars(&self) -> Self::Scalars;
     fn restore_scalars(&mut self, scalars: Self::Scalars);
     fn vectors(&mut self) -> &mut Self::Vectors;
-    fn restore_extended(&mut self, _registers: &[u64; 16]) {}
 }
 
 pub(crate) type Vectors<A> = <<A as Arch>::Context as Checkpoint>::Vectors;
@@ -26,8 +25,6 @@ pub struct Machine<'a, A: Arch, M: ?Sized, O> {
     pub(crate) restored: RegisterSet,
     /// The vector registers as they were, once one has been changed.
     pub(crate) old_vectors: &'a mut Option<Vectors<A>>,
-    /// x64's r16 to r31 as they were, once a step may change them.
-    pub(crate) old_extended: &'a mut Option<[u64; 16]>,
 }
 
 impl<A: Arch, M: Memory + ?Sized, O: Observer<A>> Machine<'_, A, M, O> {

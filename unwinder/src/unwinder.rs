@@ -118,10 +118,10 @@ impl<T: Tables> Unwinder<T> {
         context: &mut Context<T>,
         memory: &mut M,
         observer: &mut O,
-        accept: impl FnOnce(&Context<T>, &Step) -> Result<(), Error>,
+        accept: impl Fn(&Context<T>, &Step) -> Result<(), Error>,
     ) -> Result<Step, Error> {
         let old_scalars = context.scalars();
-        let (mut old_vectors, mut old_extended) = (None, None);
+        let mut old_vectors = None;
         let mut machine = Machine {
             context,
             memory,
@@ -129,19 +129,47 @@ impl<T: Tables> Unwinder<T> {
             options: &self.options,
             restored: RegisterSet::default(),
             old_vectors: &mut old_vectors,
-            old_extended: &mut old_extended,
         };
-        let result = T::Arch::step(&self.tables, &mut machine)
-            .and_then(|step| accept(context, &step).map(|()| step));
-        if result.is_err() {
-            context.restore_scalars(old_scalars);
-            if let Some(vectors) = &old_vectors {
-                *context.vectors() = *vectors;
-            }
-            if let Some(extended) = &old_extended {
-                context.restore_extended(extended);
-            }
+        let error = match T::Arch::step(&self.tables, &mut machine) {
+            Ok(step) => match accept(context, &step) {
+                Ok(()) => return Ok(step),
+                Err(error) => error,
+            },
+            Err(error) => error,
+        };
+        context.restore_scalars(old_scalars);
+        if let Some(vectors) = &old_vectors {
+            *context.vectors() = *vectors;
         }
-        result
+        self.retry_if(error, context, memory, observer, accept)
+    }
+
+    /// The rare second try. It works on a copy, since it may change any register.
+    #[cold]
+    #[inline(never)]
+    fn retry_if<M: Memory + ?Sized, O: Observer<T::Arch>>(
+        &self,
+        error: Error,
+        context: &mut Context<T>,
+        memory: &mut M,
+        observer: &mut O,
+        accept: impl Fn(&Context<T>, &Step) -> Result<(), Error>,
+    ) -> Result<Step, Error> {
+        let Error::UnsupportedVersion { version: 3, .. } = error else {
+            return Err(error);
+        };
+        let mut caller = context.clone();
+        let mut machine = Machine {
+            context: &mut caller,
+            memory,
+            observer,
+            options: &self.options,
+            restored: RegisterSet::default(),
+            old_vectors: &mut None,
+        };
+        let step = T::Arch::retry(error, &self.tables, &mut machine)?;
+        accept(&caller, &step)?;
+        *context = caller;
+        Ok(step)
     }
 }

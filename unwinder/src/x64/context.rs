@@ -104,9 +104,4 @@ impl Checkpoint for Context {
     fn vectors(&mut self) -> &mut Self::Vectors {
         &mut self.xmm
     }
-
-    #[inline]
-    fn restore_extended(&mut self, registers: &[u64; 16]) {
-        self.egpr = *registers;
-    }
 }

@@ -108,4 +108,15 @@ impl Format for X64 {
     ) -> Result<Step, Error> {
         machine.unwind(tables)
     }
+
+    fn retry<T: Tables<Arch = Self>, M: Memory + ?Sized, O: Observer<Self>>(
+        error: Error,
+        tables: &T,
+        machine: &mut Machine<'_, Self, M, O>,
+    ) -> Result<Step, Error> {
+        match tables.find(machine.context.rip)? {
+            Some(function) => machine.unwind_version3(function),
+            None => Err(error),
+        }
+    }
 }

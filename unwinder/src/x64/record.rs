@@ -244,13 +244,13 @@ impl<'a> Chain<'a> {
                 rva: self.record.rva,
             });
         }
-        self.record = match Record::parse(&self.image, parent.unwind_data) {
-            Err(Error::UnsupportedVersion { version: 3, .. }) => {
-                let rva = self.record.rva;
-                return Err(Error::MixedChain { rva });
-            }
-            record => record?,
-        };
+        self.record =
+            Record::parse(&self.image, parent.unwind_data).map_err(|error| match error {
+                Error::UnsupportedVersion { version: 3, .. } => Error::MixedChain {
+                    rva: self.record.rva,
+                },
+                _ => error,
+            })?;
         self.entry = parent;
         self.links += 1;
         Ok(true)

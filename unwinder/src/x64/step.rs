@@ -23,12 +23,7 @@ impl<M: Memory + ?Sized, O: Observer<X64>> Machine<'_, X64, M, O> {
         };
         let rva = function.rva_of(self.context.rip);
         let offset = rva.wrapping_sub(function.entry.begin);
-        let chain = match Chain::new(function.image, function.entry) {
-            Err(Error::UnsupportedVersion { version: 3, .. }) => {
-                return self.lend().unwind_version3(function);
-            }
-            chain => chain?,
-        };
+        let chain = Chain::new(function.image, function.entry)?;
         let record = chain.record();
         let establisher_frame = self.frame_base(&record, offset);
         let code = function.image.bytes_at(rva);
@@ -62,19 +57,6 @@ impl<M: Memory + ?Sized, O: Observer<X64>> Machine<'_, X64, M, O> {
             restored: self.restored,
             assumed_body: epilog == Epilog::AssumedAbsent,
         })
-    }
-
-    /// A machine that works on the same context, memory and observer.
-    #[inline(always)]
-    fn lend(&mut self) -> Machine<'_, X64, M, O> {
-        Machine {
-            context: self.context,
-            memory: self.memory,
-            observer: self.observer,
-            old_vectors: self.old_vectors,
-            old_extended: self.old_extended,
-            ..*self
-        }
     }
 
     /// The address that save codes count from, fixed for the whole step.

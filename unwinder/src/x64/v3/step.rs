@@ -32,12 +32,11 @@ impl Progress {
 }
 
 impl<M: Memory + ?Sized, O: Observer<X64>> Machine<'_, X64, M, O> {
-    /// It takes the machine by value, so that the step for older versions can keep its own in
-    /// registers.
-    #[cold]
-    #[inline(never)]
-    pub(in crate::x64) fn unwind_version3(mut self, function: Function<'_>) -> Result<Step, Error> {
-        *self.old_extended = Some(self.context.egpr);
+    pub(in crate::x64) fn unwind_version3(
+        &mut self,
+        function: Function<'_>,
+    ) -> Result<Step, Error> {
+        self.context.pc_kind = PcKind::ReturnAddress;
         let (entry, rva) = (function.entry, function.rva_of(self.context.rip));
         let mut chain = Chain::new(function.image, entry)?;
         let (record, offset) = (chain.record(), rva.wrapping_sub(entry.begin));
