@@ -5,6 +5,8 @@ source scripts/lib/windows.sh
 need_build_tools
 need_windows_compiler
 need_wine
+need_conda_tool pwsh powershell
+export POWERSHELL_TELEMETRY_OPTOUT=1 POWERSHELL_UPDATECHECK=Off DOTNET_SYSTEM_GLOBALIZATION_INVARIANT=1
 
 cargo_for "$windows_target" clippy --all-targets -- -D warnings
 cargo_for "$windows_target" test --lib --test program

@@ -1,5 +1,6 @@
 //! What the analysis is told about an image. None of it comes from unwind codes, but for
-//! [`EntryHint::claimed_frame`], which is never believed in silence.
+//! [`EntryHint::claimed_frame`], which is never believed in silence, and for
+//! [`EntryHint::is_scalable`], which only asks for more states.
 
 use std::{collections::BTreeMap, ops::Range};
 
@@ -59,6 +60,8 @@ pub struct EntryHint {
     pub pads: Option<usize>,
     /// The interrupted context that its codes say it starts with.
     pub claimed_frame: Option<FrameKind>,
+    /// Its codes count in SVE vector lengths, so its function is analysed at each of those.
+    pub is_scalable: bool,
 }
 
 /// Code that only an exception leads to.

@@ -66,6 +66,18 @@ need_cargo_tool() {
   cargo install --locked --debug --version "$2" "$1" >&2
 }
 
+# need_conda_tool PROGRAM PACKAGE
+# For what Debian lacks.
+need_conda_tool() {
+  local folder=$PWD/target/tools/$2
+  PATH=$PATH:$folder/bin
+  command -v "$1" >/dev/null && return
+  command -v micromamba >/dev/null ||
+    fail "please install $2, or micromamba so that it can come from conda-forge"
+  echo "./run: installing $2" >&2
+  micromamba create --yes --quiet --prefix "$folder" --channel conda-forge "$2" >&2
+}
+
 need_llvm() {
   need llvm-readobj-22:llvm-22 clang-22:clang-22 lld-link-22:lld-22
 }

@@ -103,6 +103,11 @@ impl Frames<'_, '_> {
     }
 
     fn add_vector_lengths(&mut self) -> bool {
+        let (code, scalable) = (&self.interpreter.code, &self.interpreter.index.scalable);
+        // A table that counts in vectors may fit code that does not at one length alone.
+        let is_under_scalable = |id| range_at(scalable, code[id].rva).is_some();
+        self.interpreter.notes.is_scalable |=
+            !scalable.is_empty() && code.reached().any(is_under_scalable);
         let is_due = self.interpreter.notes.is_scalable && self.graph.roots.len() == 1;
         if is_due {
             (2..=16).for_each(|times| self.add_root(times * SHORTEST_VECTOR));

@@ -43,6 +43,8 @@ pub(crate) struct ImageIndex<'a> {
     /// Where control cannot simply run on: starts, the ends of entries, and named code.
     pub landmarks: Bits,
     pub helpers: FxHashMap<u32, RuntimeHelper>,
+    /// The code under the entries whose unwinding depends on the SVE vector length.
+    pub scalable: Vec<Range<u32>>,
     returns: FxHashMap<u32, Returns>,
 }
 
@@ -54,11 +56,13 @@ impl<'a> ImageIndex<'a> {
                 .cloned()
                 .collect()
         };
+        let scalable = input.entries.iter().filter(|entry| entry.is_scalable);
         let mut index = Self {
             landmarks: Bits::new(input.bytes.len()),
             funclets: funclets(&input),
             leading_pads: input.pads.iter().map(leading).collect(),
             helpers: helpers::by_name(&input),
+            scalable: scalable.map(|entry| entry.range.clone()).collect(),
             input,
             references: Vec::new(),
             pointer_targets: Vec::new(),

@@ -29,7 +29,8 @@ pub struct Arguments {
     #[arg(long, value_name = "GLOB|RVA")]
     function: Vec<Pattern>,
     /// How these functions differ from ordinary ones; may be repeated. The terms are
-    /// keeps=REGISTERS, changes=REGISTERS, pops=BYTES, frame=KIND and helper
+    /// keeps=REGISTERS, changes=REGISTERS, pops=BYTES, frame=KIND, manages=STATE, helper, noreturn
+    /// and no-home-area
     #[arg(long, value_name = "GLOB: TERM…")]
     convention: Vec<Convention>,
     /// Hold Go's and .NET's code to the platform's conventions, and not to their own

@@ -6,6 +6,7 @@ use winunwind::{
     Arm, Arm64, Entry, Error, Handler, Image, arm, arm64, x64,
     xdata::{self, UnwindData, XdataArch},
 };
+use winunwind_analysis::sorted;
 use winunwind_model::{Arch, FrameKind};
 
 use crate::binary::Module;
@@ -21,6 +22,8 @@ pub struct Claims {
     pub is_chained: bool,
     /// ARM64's `end_c` is among its codes.
     pub has_parent_codes: bool,
+    /// Some code of its prolog or epilogs counts in SVE vector lengths.
+    pub is_scalable: bool,
     /// It has a code other than the one that ends them, or codes that cannot be read.
     pub has_codes: bool,
 }
@@ -150,6 +153,10 @@ impl<'a> Reading<'a> {
             return Ok(());
         };
         let claims = &mut self.claims;
+        let starts = sorted(record.epilogs().map(|epilog| epilog.index).chain([0]));
+        let mut codes = starts.into_iter().flat_map(|it| record.codes(it).flatten());
+        claims.is_scalable =
+            codes.any(|it| matches!(it.code, Code::AllocZ(_) | Code::SaveZreg { .. }));
         for code in record.codes(0) {
             match code?.code {
                 Code::EndC => claims.has_parent_codes = true,

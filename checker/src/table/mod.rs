@@ -52,6 +52,7 @@ impl Table {
             primary: entry.primary,
             pads: self.handlers.of_entry(entry).and_then(|user| user.table),
             claimed_frame: entry.claims.frame,
+            is_scalable: entry.claims.is_scalable,
         };
         Hints {
             entries: self.entries.iter().map(hint).collect(),

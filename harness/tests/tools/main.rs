@@ -7,7 +7,6 @@ mod images;
 mod llvm;
 mod page;
 mod real_world;
-mod real_world_baseline;
 #[path = "../support/check.rs"]
 mod support_check;
 #[path = "../support/version3.rs"]

@@ -164,15 +164,3 @@ fn each_command_survives_a_path_that_aborts_unicorn() {
         );
     }
 }
-
-#[test]
-fn a_case_or_baseline_past_its_limit_is_refused() {
-    let folder = Folder::with(&[("a.obj", &object(&[wrong("f")]))]);
-    let huge = std::fs::File::create(folder.0.path().join("huge.toml")).unwrap();
-    huge.set_len(65 << 20).unwrap();
-    for arguments in [&["huge.toml"][..], &["a.obj", "--baseline", "huge.toml"]] {
-        let checked = folder.check(arguments);
-        assert_eq!(checked.status, 2);
-        assert!(checked.stderr.contains("the limit of 64 MiB"));
-    }
-}

@@ -6,3 +6,4 @@ mod files;
 mod fix;
 mod flags;
 mod jit;
+mod limits;

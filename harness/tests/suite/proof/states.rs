@@ -131,3 +131,15 @@ fn a_call_that_never_returns_does_not_fall_into_another_block() {
         &["f+0xc wrong-registers"],
     );
 }
+
+#[test]
+fn a_table_that_counts_in_vectors_is_judged_at_every_length() {
+    let f = |allocation: &str| {
+        // One epilog at the end, which shares the prolog's codes.
+        let unwind = format!(r#"unwind = "04 00 20 08  {allocation}""#);
+        function("f", "sub sp, sp, #16; nop; add sp, sp, #16; ret", &unwind)
+    };
+    expect("arm64", &[&f("01 e4 e4 e4")], &[]);
+    let in_vectors = run("arm64", &[&f("df 01 e4 e4")]);
+    assert_eq!(in_vectors.findings()[0], "f+0x4 wrong-registers");
+}

@@ -1,5 +1,7 @@
 //! Functions whose size or sharing would make a careless analysis quadratic, or make it give up.
 
+use std::fs::File;
+
 use winunwind_model::{Arch, Kind};
 
 use super::workshop::{Workshop, triple};
@@ -86,4 +88,52 @@ fn an_interpreter_with_computed_gotos_is_proved() {
         let totals = workshop.assert_clean(&["vm.obj"]).report.totals;
         assert_eq!((totals.functions, totals.proved), (1, 1), "{arch}");
     }
+}
+
+#[test]
+fn each_of_many_overlapping_entries_costs_only_its_own_code() {
+    let count = 10_000;
+    let entries: String = (0..count)
+        .map(|index| format!(".rva f + {}, .Lend, .Lrecord\n", 3 * index))
+        .collect();
+    let source = format!(
+        ".globl f\nf:\n.rept {count}\naddl $1, %eax\n.endr\nretq\n.Lend:\n\
+         .section .xdata, \"dr\"\n.Lrecord: .long 1\n.section .pdata, \"dr\"\n{entries}"
+    );
+    let report = assembled(&source).check(&["it.obj"]).report;
+    assert_eq!(report.totals.boundaries, count + 1);
+    let overlaps = (report.findings.iter()).filter(|it| it.kind == Kind::MalformedTable);
+    assert_eq!(overlaps.count() as u64, count - 1);
+}
+
+#[test]
+fn a_function_may_have_500_000_states_and_no_more() {
+    // There is a state at the start, and one after each `jz` to the next instruction.
+    let check = |states: u32| {
+        let body = format!(".fill {}, 2, 0x74", states - 1);
+        assembled(&(function("long", &body) + &function("short", ""))).check(&["it.obj"])
+    };
+    let [at, past] = [500_000, 500_001].map(check);
+    assert_eq!((at.status, at.report.totals.proved), (0, 2));
+    assert_eq!((past.status, past.report.totals.proved), (2, 1));
+    assert!(
+        past.stderr.contains("long was not checked"),
+        "{}",
+        past.stderr
+    );
+}
+
+#[test]
+fn a_file_may_hold_2_gib_and_no_more() {
+    let workshop = assembled(&function("f", ""));
+    let check = |size: u64| {
+        let file = File::options()
+            .write(true)
+            .open(workshop.path().join("it.obj"));
+        file.unwrap().set_len(size).unwrap();
+        workshop.check(&["it.obj"])
+    };
+    let [at, past] = [2 << 30, (2 << 30) + 1].map(check);
+    assert_eq!((at.status, past.status), (0, 2));
+    assert!(past.stderr.contains("the limit is 2048 MiB"));
 }

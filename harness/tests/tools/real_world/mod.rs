@@ -2,6 +2,7 @@
 //! their figures in `docs/real-world.md`.
 
 mod labels;
+mod release_baseline;
 mod tables;
 
 use std::{

@@ -1,4 +1,4 @@
-//! `real_world/release-baseline.toml` is what release 0.1.0 wrote for 14 shipped DLLs, with
+//! `release-baseline.toml` is what release 0.1.0 wrote for 14 shipped DLLs, with
 //! `harness check files --write-baseline`. A user who keeps such a file must not see its errors come
 //! back as new, under another cause or fingerprint.
 

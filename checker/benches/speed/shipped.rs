@@ -4,9 +4,12 @@ use std::{fs, hint::black_box};
 
 use object::{Object, ObjectSection, SectionKind};
 use winunwind_analysis::decode::Decoder;
-use winunwind_harness::Arch;
+use winunwind_checker::Arch;
 
-use crate::{HARNESS, race, real_file, row, run_quietly};
+use crate::{
+    PROGRAM,
+    support::{race, real_file, row, run_quietly},
+};
 
 pub fn measure() {
     for arch in [Arch::X64, Arch::Arm64] {
@@ -14,8 +17,8 @@ pub fn measure() {
         let image = fs::read(&path).unwrap();
         let file = path.to_str().unwrap();
         let mut memory = 0.0;
-        let mut one_thread = || memory = run_quietly(HARNESS, &["check", "--jobs", "1", file]);
-        let mut two_threads = || _ = run_quietly(HARNESS, &["check", "--jobs", "2", file]);
+        let mut one_thread = || memory = run_quietly(PROGRAM, &["check", "--jobs", "1", file]);
+        let mut two_threads = || _ = run_quietly(PROGRAM, &["check", "--jobs", "2", file]);
         let mut objdump = || _ = run_quietly("llvm-objdump-22", &["-d", file]);
         let mut decoding = || decode_all(arch, &image);
         let [one, two, objdump, decoding] = race(
