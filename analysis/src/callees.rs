@@ -82,6 +82,17 @@ impl Callee {
     }
 }
 
+/// All that a call's effect depends on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct CallKind {
+    callee: Callee,
+    /// The caller is a toolchain's code, which expects its own convention of an unknown callee.
+    is_from_profile: bool,
+}
+
+/// The effects that have been worked out so far.
+pub(crate) type Effects = FxHashMap<CallKind, CallEffect>;
+
 /// The units that the conventions of one architecture speak of.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Conventions {
@@ -181,23 +192,26 @@ impl<'k> Callees<'k, '_> {
 
     /// [`effect`](Self::effect), by way of those that are `known` already.
     #[inline]
-    pub fn cached_effect(
-        &self,
-        site: u32,
-        callee: Callee,
-        known: &mut FxHashMap<Callee, CallEffect>,
-    ) -> CallEffect {
-        match self.index.input.profile {
-            // What may be expected of a callee then depends on the caller.
-            Some(_) => self.effect(site, callee),
-            None => *known
-                .entry(callee)
-                .or_insert_with(|| self.effect(site, callee)),
+    pub fn cached_effect(&self, site: u32, callee: Callee, known: &mut Effects) -> CallEffect {
+        let kind = self.kind_of_call(site, callee);
+        *known.entry(kind).or_insert_with(|| self.effect_of(kind))
+    }
+
+    #[inline]
+    pub fn kind_of_call(&self, site: u32, callee: Callee) -> CallKind {
+        CallKind {
+            callee,
+            is_from_profile: self.profile_at(site).is_some(),
         }
     }
 
     /// The effect of the call at `site`.
     pub fn effect(&self, site: u32, callee: Callee) -> CallEffect {
+        self.effect_of(self.kind_of_call(site, callee))
+    }
+
+    pub fn effect_of(&self, kind: CallKind) -> CallEffect {
+        let (callee, profile) = (kind.callee, self.index.input.profile.as_ref());
         let summaries = &self.knowledge.summaries;
         let mut target = callee.target();
         let mut summary = target.and_then(|target| summaries.get(&target));
@@ -226,7 +240,10 @@ impl<'k> Callees<'k, '_> {
                 || self.index.input.contracts.contains_key(&it)
                 || self.index.helpers.contains_key(&it)
         };
-        let contract = match (target.filter(is_known), self.profile_at(site)) {
+        let contract = match (
+            target.filter(is_known),
+            profile.filter(|_| kind.is_from_profile),
+        ) {
             (Some(target), _) => self.contract(target),
             (None, Some(profile)) => profile.callee,
             (None, None) => Contract::default(),

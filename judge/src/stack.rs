@@ -123,6 +123,9 @@ impl Stack {
 
     /// The present value of up to 8 bytes.
     pub fn load(&self, address: u64, size: usize) -> u64 {
+        if is_word(address, size) {
+            return self.word_at(address, self.now());
+        }
         let mut bytes = [0; 8];
         self.read_at(self.now(), address, &mut bytes[..size]);
         u64::from_le_bytes(bytes)
@@ -138,7 +141,10 @@ impl Stack {
 
     /// Writes the low `size` bytes of `value`.
     pub fn store(&mut self, address: u64, size: usize, value: u128) {
-        self.write(address, &value.to_le_bytes()[..size]);
+        match is_word(address, size) {
+            true => self.set_word(address, value as u64),
+            false => self.write(address, &value.to_le_bytes()[..size]),
+        }
     }
 
     /// Turns a short run of bytes back into junk.
@@ -181,6 +187,10 @@ impl Stack {
             .map(move |&address| (address, self.word_at(address, mark)))
             .filter(|&(address, value)| value != self.junk_word(address))
     }
+}
+
+fn is_word(address: u64, size: usize) -> bool {
+    size as u64 == WORD && address.is_multiple_of(WORD)
 }
 
 /// Cuts an access into words: each word's address, its bytes in use, and their place in the access.

@@ -41,24 +41,28 @@ impl Unit {
     pub(crate) const SCALARS: usize = 43;
 
     /// The integer register with this hardware number, which is below 32.
+    #[inline]
     pub const fn int(number: u8) -> Self {
         assert!(number < 32);
         Self(number)
     }
 
     /// Bits 0 to 63 of the vector register with this number, or all of ARM's `d` register.
+    #[inline]
     pub const fn low(number: u8) -> Self {
         assert!(number < 32);
         Self(FIRST_LOW + number)
     }
 
     /// Bits 64 to 127 of the vector register with this number. ARM has none.
+    #[inline]
     pub const fn high(number: u8) -> Self {
         assert!(number < 32);
         Self(FIRST_HIGH + number)
     }
 
     /// Whether it is half of a vector register.
+    #[inline]
     pub const fn is_vector(self) -> bool {
         self.0 >= FIRST_LOW
     }
@@ -75,10 +79,12 @@ impl Unit {
         }
     }
 
+    #[inline]
     pub(crate) const fn index(self) -> usize {
         self.0 as usize
     }
 
+    #[inline]
     pub(crate) const fn from_index(index: usize) -> Self {
         Self(index as u8)
     }
@@ -99,6 +105,7 @@ impl Units {
     };
 
     /// The set of one unit.
+    #[inline]
     pub const fn of(unit: Unit) -> Self {
         let bit = 1 << (unit.0 % 64);
         match unit.is_vector() {
@@ -114,26 +121,31 @@ impl Units {
     }
 
     /// Both halves of the vector register with this number.
+    #[inline]
     pub fn vector(number: u8) -> Self {
         Self::of(Unit::low(number)) | Unit::high(number)
     }
 
     /// Whether `unit` is a member.
+    #[inline]
     pub fn contains(self, unit: Unit) -> bool {
         self.overlaps(Self::of(unit))
     }
 
     /// Whether the two have a member in common.
+    #[inline]
     pub fn overlaps(self, other: Self) -> bool {
         !(self & other).is_empty()
     }
 
     /// Whether there is no member.
+    #[inline]
     pub const fn is_empty(self) -> bool {
         self.scalars | self.vectors == 0
     }
 
     /// The members, scalars first.
+    #[inline]
     pub fn iter(self) -> impl Iterator<Item = Unit> {
         let mut rest = u128::from(self.vectors) << 64 | u128::from(self.scalars);
         std::iter::from_fn(move || {

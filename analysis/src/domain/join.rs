@@ -28,15 +28,16 @@ impl State {
     /// Keeps what also holds in `other`, which has the same SP, and says whether anything went.
     pub fn join(&mut self, other: &Self, mut either: impl FnMut(Value, Value) -> Value) -> bool {
         let mut has_lost = false;
-        let lasting = ..=Unit::DIRECTION.index();
-        for (own, &theirs) in self.scalars[lasting]
-            .iter_mut()
-            .zip(&other.scalars[lasting])
-        {
-            if *own != theirs {
+        let mut lasting = self.known & ((2 << Unit::DIRECTION.index()) - 1);
+        while lasting != 0 {
+            let number = lasting.trailing_zeros() as usize;
+            let (own, theirs) = (self.scalars[number], other.scalars[number]);
+            if own != theirs {
                 let joined = own.join(theirs, &mut either);
-                has_lost |= std::mem::replace(own, joined) != joined;
+                has_lost |= joined != own;
+                self.set(Unit::from_index(number), joined);
             }
+            lasting &= lasting - 1;
         }
         let before = self.summary();
         self.intact_vectors &= other.intact_vectors;
@@ -53,7 +54,7 @@ impl State {
         has_lost | (self.summary() != before) | self.join_slots(other, either)
     }
 
-    /// The facts outside scalars and slots, as far as a join can change them.
+    /// All outside scalars and slots that a run from here depends on, as far as a join can change them.
     fn summary(&self) -> impl PartialEq + use<> {
         let vectors = (self.intact_vectors, self.vector_copies.len());
         (
@@ -61,6 +62,7 @@ impl State {
             self.overwritten_context,
             self.flags,
             self.condition,
+            self.doubt,
         )
     }
 
@@ -68,15 +70,22 @@ impl State {
         if Rc::ptr_eq(&self.slots, &other.slots) {
             return false;
         }
-        let mut joined = |slot: &Slot| {
-            let theirs = other.slot(slot.address, slot.size);
-            let value = slot.value.join(theirs, &mut either);
-            (value != Value::UNKNOWN).then_some(Slot { value, ..*slot })
-        };
-        if self.slots.iter().all(|slot| joined(slot) == Some(*slot)) {
+        let mut theirs = other.slots.iter().peekable();
+        let mut joined = self.slots.iter().map(|slot| {
+            while theirs.next_if(|it| it.address < slot.address).is_some() {}
+            let same = theirs.next_if(|it| (it.address, it.size) == (slot.address, slot.size));
+            let value = same.map_or(Value::UNKNOWN, |it| slot.value.join(it.value, &mut either));
+            Slot { value, ..*slot }
+        });
+        let mut pairs = joined.by_ref().zip(self.slots.iter()).enumerate();
+        let Some((unchanged, (first, _))) = pairs.find(|(_, (joined, own))| joined != *own) else {
             return false;
-        }
-        self.slots = Rc::new(self.slots.iter().filter_map(joined).collect());
+        };
+        let mut slots = Vec::with_capacity(self.slots.len());
+        slots.extend_from_slice(&self.slots[..unchanged]);
+        let rest = [first].into_iter().chain(joined);
+        slots.extend(rest.filter(|slot| slot.value != Value::UNKNOWN));
+        self.slots = Rc::new(slots);
         true
     }
 

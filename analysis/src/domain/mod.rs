@@ -3,6 +3,7 @@
 
 mod flags;
 mod join;
+mod spares;
 mod state;
 mod symbols;
 mod targets;
@@ -10,7 +11,8 @@ mod value;
 
 pub(crate) use self::{
     flags::Flags,
-    state::{Slot, State, Unrolling},
+    spares::Spares,
+    state::{Losses, Slot, State, Unrolling},
     symbols::{Symbol, SymbolId, SymbolKind, Symbols},
     targets::{Rows, Targets},
     value::{Base, Value},

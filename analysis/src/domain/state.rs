@@ -18,6 +18,8 @@ pub(crate) struct Slot {
 #[derive(Clone, Debug)]
 pub(crate) struct State {
     pub(super) scalars: [Value; Unit::SCALARS],
+    /// One bit for each scalar. Those with none are unknown, and most loops can pass them by.
+    pub(super) known: u64,
     /// The vector units that hold what the caller passed in them.
     pub(super) intact_vectors: u64,
     /// Those that hold something else that is known. Saves go to the stack, so there are few.
@@ -34,6 +36,8 @@ pub(crate) struct State {
     pub it_block: ItBlock,
     /// A [value of the frame](Value::is_of_frame) has come or gone since this was last cleared.
     pub has_changed: bool,
+    /// What has lost a value of the frame since this was last cleared.
+    pub losses: Losses,
 
     // The rest steers the analysis, and no fact depends on it.
     /// The lowest address that was touched, counted from the entry SP.
@@ -43,6 +47,31 @@ pub(crate) struct State {
     pub unrolling: Unrolling,
     /// The last call or breakpoint on the way here that control may never really pass.
     pub doubt: Option<u32>,
+}
+
+/// Scalars that have lost a value of the frame, and whether anything else has lost one of the
+/// caller's.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Losses(u64);
+
+impl Losses {
+    /// A slot, a vector unit, or a word of an interrupted context.
+    pub const OTHER: Self = Self(1 << Unit::SCALARS);
+
+    #[inline]
+    pub fn of(unit: Unit) -> Self {
+        Self(Units::of(unit).scalars)
+    }
+
+    #[inline]
+    pub fn add(&mut self, other: Self) {
+        self.0 |= other.0;
+    }
+
+    #[inline]
+    pub fn overlaps(self, other: Self) -> bool {
+        self.0 & other.0 != 0
+    }
 }
 
 /// How far a loop with a constant count has been unrolled.
@@ -62,6 +91,7 @@ impl State {
     pub fn at_entry(kept: Units) -> Self {
         let mut state = Self {
             scalars: [Value::UNKNOWN; Unit::SCALARS],
+            known: 0,
             intact_vectors: u64::MAX,
             vector_copies: Vec::new(),
             kept_vectors: kept.vectors,
@@ -71,23 +101,57 @@ impl State {
             condition: None,
             it_block: ItBlock::default(),
             has_changed: true,
+            losses: Losses::default(),
             touched: 0,
             ever_saved: Units::EMPTY,
             unrolling: Unrolling::default(),
             doubt: None,
         };
         for unit in (0..32).map(Unit::int).chain([Unit::FP_CONTROL]) {
-            state.scalars[unit.index()] = Self::passed_in(unit, kept.contains(unit));
+            state.set(unit, Self::passed_in(unit, kept.contains(unit)));
         }
-        for (unit, value) in [
-            (Unit::SP, Value::ENTRY_SP),
-            (Unit::DIRECTION, Value::ZERO),
-            (Unit::ZERO, Value::ZERO),
-            (Unit::IMAGE, Value::in_image(0)),
-        ] {
-            state.scalars[unit.index()] = value;
-        }
+        state.set(Unit::SP, Value::ENTRY_SP);
+        state.set(Unit::DIRECTION, Value::ZERO);
+        state.set(Unit::IMAGE, Value::in_image(0));
+        state.scalars[Unit::ZERO.index()] = Value::ZERO;
         state
+    }
+
+    /// `clone_from`, with no copy on the way.
+    #[inline]
+    pub(super) fn copy_from(&mut self, other: &Self) {
+        self.scalars = other.scalars;
+        self.slots.clone_from(&other.slots);
+        if !(self.vector_copies.is_empty() && other.vector_copies.is_empty()) {
+            self.vector_copies.clone_from(&other.vector_copies);
+        }
+        Self {
+            scalars: _,
+            slots: _,
+            vector_copies: _,
+            known: self.known,
+            intact_vectors: self.intact_vectors,
+            kept_vectors: self.kept_vectors,
+            overwritten_context: self.overwritten_context,
+            flags: self.flags,
+            condition: self.condition,
+            it_block: self.it_block,
+            has_changed: self.has_changed,
+            losses: self.losses,
+            touched: self.touched,
+            ever_saved: self.ever_saved,
+            unrolling: self.unrolling,
+            doubt: self.doubt,
+        } = *other;
+    }
+
+    /// The integer registers that may hold something known.
+    #[inline]
+    pub fn known_integers(&self) -> Units {
+        Units {
+            scalars: self.known & u64::from(u32::MAX),
+            vectors: 0,
+        }
     }
 
     /// Puts the return address where a call leaves it.
@@ -141,7 +205,11 @@ impl State {
         match self.scalars.get_mut(unit.index()) {
             Some(_) if unit == Unit::ZERO => {}
             Some(held) => {
+                let number = unit.index();
                 self.has_changed |= held.is_of_frame() | value.is_of_frame();
+                self.losses.0 |= u64::from(held.is_of_frame() & (*held != value)) << number;
+                self.known &= !(1 << number);
+                self.known |= u64::from(value != Value::UNKNOWN) << number;
                 *held = value;
             }
             None => self.set_vector(unit, value),
@@ -161,7 +229,7 @@ impl State {
 
     #[inline]
     pub fn clobber(&mut self, units: Units) {
-        let mut scalars = units.scalars & !Units::of(Unit::FLAGS).scalars;
+        let mut scalars = units.scalars & self.known;
         while scalars != 0 {
             self.set(
                 Unit::from_index(scalars.trailing_zeros() as usize),
@@ -181,8 +249,11 @@ impl State {
         let copies = self.vector_copies.len();
         self.vector_copies
             .retain(|&(unit, _)| Units::of(unit).vectors & vectors == 0);
-        self.has_changed |= self.intact_vectors & self.kept_vectors & vectors != 0
-            || copies != self.vector_copies.len();
+        let loses_kept = self.intact_vectors & self.kept_vectors & vectors != 0;
+        self.has_changed |= loses_kept || copies != self.vector_copies.len();
+        if loses_kept {
+            self.losses.add(Losses::OTHER);
+        }
         self.intact_vectors &= !vectors;
     }
 
@@ -222,8 +293,8 @@ impl State {
             (value == Self::passed_in(unit, true)) | (value == Self::passed_in(unit, false))
         };
         Units {
-            scalars: (0..32).fold(0, |all, number| {
-                all | u64::from(is_intact(Unit::int(number))) << number
+            scalars: (self.known_integers().integers()).fold(0, |all, unit| {
+                all | u64::from(is_intact(unit)) << unit.index()
             }),
             vectors: self.intact_vectors,
         }
@@ -251,7 +322,7 @@ impl State {
 
     /// No slot may overlap `slot`.
     pub fn add_slot(&mut self, slot: Slot) {
-        let slots = Rc::make_mut(&mut self.slots);
+        let slots = self.own_slots();
         let index = slots.partition_point(|other| other.address < slot.address);
         slots.insert(index, slot);
         if let Base::Entry(unit) = slot.value.base() {
@@ -260,12 +331,49 @@ impl State {
         self.has_changed |= slot.value.is_of_frame();
     }
 
+    /// The slots, no longer shared with other states.
+    fn own_slots(&mut self) -> &mut Vec<Slot> {
+        /// A state that gets one slot mostly gets more.
+        const ROOM: usize = 8;
+        if Rc::strong_count(&self.slots) > 1 {
+            let mut slots = Vec::with_capacity(self.slots.len() + ROOM);
+            slots.extend_from_slice(&self.slots);
+            self.slots = Rc::new(slots);
+        }
+        Rc::make_mut(&mut self.slots)
+    }
+
+    /// The slots that may share a byte with `size` bytes at `address`, or more.
+    #[inline]
+    pub fn slots_near(&self, address: Value, size: i64) -> &[Slot] {
+        /// No slot is larger.
+        const WORD: i64 = 8;
+        let is_comparable = |slot: &Slot| slot.address.has_base_of(address);
+        let ends = [self.slots.first(), self.slots.last()];
+        if !ends.into_iter().flatten().all(is_comparable) {
+            return &self.slots;
+        }
+        let offset = address.offset();
+        let before = |limit: i64| self.slots.partition_point(|it| it.address.offset() < limit);
+        let rest = &self.slots[before(offset - WORD + 1)..];
+        let within = |slot: &&Slot| slot.address.offset() - offset < size;
+        &rest[..rest.iter().take_while(within).count()]
+    }
+
     /// Forgets the slots of which `is_lost` holds.
     #[inline]
     pub fn remove_slots(&mut self, is_lost: impl Fn(&Slot) -> bool) {
         if self.slots.iter().any(&is_lost) {
-            Rc::make_mut(&mut self.slots).retain(|slot| !is_lost(slot));
+            let mut loses_save = false;
+            self.own_slots().retain(|slot| {
+                let is_lost = is_lost(slot);
+                loses_save |= is_lost && slot.value.is_callers();
+                !is_lost
+            });
             self.has_changed = true;
+            if loses_save {
+                self.losses.add(Losses::OTHER);
+            }
         }
     }
 
@@ -279,11 +387,12 @@ impl State {
         let is_stale = |value: Value| {
             value.has_base_of(stale) || symbols.ceilings(value).any(|it| it.has_base_of(stale))
         };
-        for value in self.scalars.iter_mut().filter(|value| is_stale(**value)) {
-            *value = match value.is_on_stack() {
-                true => Value::SOMEWHERE_ON_STACK,
-                false => Value::UNKNOWN,
-            };
+        for unit in (0..Unit::SCALARS).map(Unit::from_index) {
+            match self.get(unit) {
+                value if !is_stale(value) => {}
+                value if value.is_on_stack() => self.set(unit, Value::SOMEWHERE_ON_STACK),
+                _ => self.set(unit, Value::UNKNOWN),
+            }
         }
         self.vector_copies.retain(|copy| !is_stale(copy.1));
         self.remove_slots(|slot| is_stale(slot.address) || is_stale(slot.value));

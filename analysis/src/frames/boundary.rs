@@ -7,7 +7,7 @@ use crate::{
     Moment,
     decode::{Condition, Instruction, Operation, Unit, Units},
     domain::{Base, State, SymbolKind, Symbols, Value},
-    interpret::{InstructionId, Interpreter},
+    interpret::{Code, InstructionId, Interpreter},
 };
 
 /// Names one of a function's states, so that a path to it can be asked for.
@@ -33,6 +33,7 @@ pub struct Boundary<'b> {
     pub operations: &'b [Operation],
     pub moment: Moment,
     pub(super) state: &'b State,
+    pub(super) code: &'b Code,
     pub(super) symbols: &'b Symbols,
     pub(super) kept: Units,
     pub(super) link: Option<Unit>,
@@ -57,6 +58,7 @@ impl<'b> Boundary<'b> {
             operations: interpreter.code.operations(id),
             moment,
             state,
+            code: &interpreter.code,
             symbols: &interpreter.symbols,
             kept: interpreter.kept,
             link: interpreter.callees.conventions.link,

@@ -7,16 +7,18 @@ use std::rc::Rc;
 
 use super::Boundary;
 use crate::{
-    decode::{Unit, Units},
-    domain::{Base, State, Value},
+    decode::{Instruction, Unit, Units},
+    domain::{Base, Losses, State, Value},
 };
 
 /// SP, the frame pointer, the saves, and the caller's values that were not saved.
 pub struct Essentials {
     state: State,
-    /// The integer registers among them, with their values.
-    registers: Vec<(Unit, Value)>,
+    /// The integer registers among them, and SP.
+    registers: Units,
     vectors: u64,
+    /// What a state must not lose if it is to go on having them.
+    at_stake: Losses,
 }
 
 impl<'b> Boundary<'b> {
@@ -39,21 +41,39 @@ impl<'b> Boundary<'b> {
             }
             _ => false,
         };
-        let (mut registers, mut others) = (Vec::with_capacity(16), saved | state.copied_vectors());
-        for unit in (0..=Unit::SP.index()).map(Unit::from_index) {
+        let (mut registers, mut others) = (Units::EMPTY, saved | state.copied_vectors());
+        let mut at_stake = Losses::OTHER;
+        for unit in state.known_integers().integers().chain([Unit::SP]) {
             match state.get(unit) {
-                value if is_essential(unit, value) => registers.push((unit, value)),
+                value if is_essential(unit, value) => {
+                    registers |= unit;
+                    at_stake.add(Losses::of(unit));
+                }
                 value if value.is_of_frame() => others |= unit,
                 _ => {}
             }
         }
-        registers.iter().for_each(|&(unit, _)| others -= unit);
-        state.clobber(others);
+        state.clobber(others - registers);
         Essentials {
             vectors: state.intact_vectors() & self.kept.vectors,
             state,
             registers,
+            at_stake,
         }
+    }
+
+    /// This instruction and those after it up to the next join, each with its RVA, and with whether
+    /// a state that has `essentials` before it certainly has them during it and after it.
+    #[inline]
+    pub fn rest_of_run(
+        &self,
+        essentials: &Essentials,
+    ) -> impl Iterator<Item = (u32, &'b Instruction, bool)> + use<'b> {
+        let (run, at_stake) = (
+            self.code.run_from(self.point.instruction),
+            essentials.at_stake,
+        );
+        run.map(move |it| (it.rva, &it.instruction, !it.losses.overlaps(at_stake)))
     }
 
     #[inline]
@@ -63,10 +83,9 @@ impl<'b> Boundary<'b> {
             let mut slots = own.slots.iter();
             theirs.slots.iter().all(|slot| slots.any(|it| it == slot))
         };
-        essentials
-            .registers
-            .iter()
-            .all(|&(unit, value)| own.get(unit) == value)
+        let is_same = |unit| own.get(unit) == theirs.get(unit);
+        is_same(Unit::SP)
+            && essentials.registers.integers().all(is_same)
             && essentials.vectors & !own.intact_vectors() == 0
             && (own.vector_length(), own.overwritten_context)
                 == (theirs.vector_length(), theirs.overwritten_context)

@@ -26,14 +26,15 @@ impl Frames<'_, '_> {
                 .iter()
                 .take_while(|entry| entry.range.start < range.end)
         });
-        let own_entries = sorted(entries.clone().map(|entry| entry.primary));
-        let lists = sorted(entries.filter_map(|entry| entry.pads.map(|list| list as u32)));
+        let lists = entries.clone().filter_map(|entry| entry.pads);
+        let lists = sorted(lists.filter(|&list| !index.leading_pads[list].is_empty()));
+        if lists.is_empty() {
+            return false;
+        }
+        let own_entries = sorted(entries.map(|entry| entry.primary));
         let is_funclet = index.funclets.contains_key(&self.interpreter.start);
         let (mut calls, mut has_connected, mut room) = (None, false, MOST_EXCEPTION_EDGES);
-        for pad in lists
-            .into_iter()
-            .flat_map(|list| &index.leading_pads[list as usize])
-        {
+        for pad in lists.into_iter().flat_map(|list| &index.leading_pads[list]) {
             let targets = match pad.kind {
                 PadKind::Catch => knowledge
                     .continuations

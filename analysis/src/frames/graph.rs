@@ -9,7 +9,7 @@ use std::{cmp::Reverse, collections::BinaryHeap};
 
 use crate::{
     decode::Unit,
-    domain::{State, Unrolling},
+    domain::{Spares, State, Unrolling},
     interpret::InstructionId,
 };
 
@@ -34,7 +34,7 @@ pub(super) struct Node {
     pub place: Place,
     /// Work is done in this order, so that most paths have come to a join before it is left.
     pub rva: u32,
-    pub state: State,
+    pub state: Box<State>,
     /// It takes the states whose SPs no other node at its place has.
     pub merges_sp: bool,
     next_at_place: NodeId,
@@ -72,8 +72,8 @@ impl std::ops::IndexMut<NodeId> for Graph {
 }
 
 impl Graph {
-    pub fn clear(&mut self) {
-        self.nodes.clear();
+    pub fn clear(&mut self, spares: &mut Spares) {
+        self.nodes.drain(..).for_each(|it| spares.keep(it.state));
         self.roots.clear();
         self.first_at_instruction.clear();
         self.first_at_hub.clear();
@@ -124,7 +124,7 @@ impl Graph {
         merging.map_or(Home::New { merges_sp }, Home::Node)
     }
 
-    pub fn add(&mut self, place: Place, rva: u32, state: State, merges_sp: bool) -> NodeId {
+    pub fn add(&mut self, place: Place, rva: u32, state: Box<State>, merges_sp: bool) -> NodeId {
         let (firsts, index) = match place {
             Place::Instruction(id) => (&mut self.first_at_instruction, id as usize),
             Place::Hub { hub, .. } => (&mut self.first_at_hub, hub as usize),

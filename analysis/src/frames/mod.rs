@@ -11,6 +11,8 @@ mod path;
 mod solve;
 mod valuation;
 
+use std::ops::ControlFlow;
+
 use winunwind_model::{Register, RegisterSet};
 
 use self::graph::{Graph, NodeId, Place};
@@ -20,11 +22,14 @@ pub use self::{
     path::Path,
     valuation::{Spread, Valuation},
 };
-pub(crate) use self::{liveness::Liveness, outcome::Outcome};
+pub(crate) use self::{
+    liveness::Liveness,
+    outcome::{CallRecord, Outcome},
+};
 use crate::{
     callees::Callees,
     decode::Unit,
-    domain::State,
+    domain::{Losses, State},
     interpret::{Exit, InstructionId, Interpreter, Mode, Moment},
 };
 
@@ -49,29 +54,74 @@ impl<'k, 'a> Frames<'k, 'a> {
     /// if paths come to it with different SPs, in different turns of an unrolled loop, or with
     /// different SVE vector lengths.
     pub fn visit(&mut self, mut observe: impl FnMut(&Boundary<'_>)) {
-        self.interpreter.mode = Mode::Observe;
-        let mut last: Option<State> = None;
-        for node in self.graph.in_address_order() {
-            let mut state = self.graph[node].state.clone();
-            state.has_changed = last
-                .as_ref()
-                .is_none_or(|last| last.has_changed || !last.has_frame_of(&state));
-            let mut show = |interpreter: &Interpreter<'_, '_>, id, state: &mut State, moment| {
-                observe(&Boundary::new(interpreter, (node, id, moment), state));
-                state.has_changed = false;
-            };
-            self.run(node, &mut state, &mut show, |_, _, _| {});
-            last = Some(state);
-        }
+        self.visit_runs(&mut |boundary| {
+            observe(boundary);
+            ControlFlow::Continue(())
+        });
     }
 
-    /// Runs `state` from `node` to the next join, and gives each exit on the way to `leave`.
+    /// The same, but `observe` may break off, and is then shown nothing more up to the next join.
+    pub fn visit_runs(&mut self, observe: &mut dyn FnMut(&Boundary<'_>) -> ControlFlow<()>) {
+        self.interpreter.mode = Mode::Observe;
+        // The state with which the run before has ended, unless it was broken off.
+        let mut last: Option<Box<State>> = None;
+        for node in self.graph.in_address_order() {
+            let Place::Instruction(first) = self.graph[node].place else {
+                continue;
+            };
+            let settled = &mut self.graph[node].state;
+            settled.has_changed = last
+                .as_ref()
+                .is_none_or(|last| last.has_changed || !last.has_frame_of(settled));
+            last.take()
+                .into_iter()
+                .for_each(|it| self.interpreter.spares.keep(it));
+            let boundary = Boundary::new(&self.interpreter, (node, first, Moment::Before), settled);
+            if observe(&boundary).is_break() {
+                continue;
+            }
+            let (mut state, mut flow) = (self.state_at(node), None);
+            let mut show = |interpreter: &Interpreter<'_, '_>, id, state: &mut State, moment| {
+                let shown = match flow {
+                    // The first has been shown.
+                    None => ControlFlow::Continue(()),
+                    Some(ControlFlow::Break(())) => ControlFlow::Break(()),
+                    Some(_) => observe(&Boundary::new(interpreter, (node, id, moment), state)),
+                };
+                (flow, state.has_changed) = (Some(shown), false);
+                shown
+            };
+            self.run(node, &mut state, &mut show, |frames, _, exit| {
+                frames.interpreter.spares.keep(exit.state)
+            });
+            state.has_changed |= flow.is_some_and(|it| it.is_break());
+            last = Some(state);
+        }
+        last.into_iter()
+            .for_each(|it| self.interpreter.spares.keep(it));
+    }
+
+    /// A copy of the state at `node`, to run on with.
+    #[inline]
+    fn state_at(&mut self, node: NodeId) -> Box<State> {
+        let mut state = self.interpreter.spares.copy(&self.graph[node].state);
+        state.losses = Losses::default();
+        state
+    }
+
+    /// Runs `state` from `node` to the next join, and gives each exit on the way to `leave`. It
+    /// stops after an instruction at which `observe` has broken off.
     #[inline]
     fn run(
         &mut self,
         node: NodeId,
         state: &mut State,
-        observe: &mut impl FnMut(&Interpreter<'_, '_>, InstructionId, &mut State, Moment),
+        observe: &mut impl FnMut(
+            &Interpreter<'_, '_>,
+            InstructionId,
+            &mut State,
+            Moment,
+        ) -> ControlFlow<()>,
         mut leave: impl FnMut(&mut Self, InstructionId, Exit),
     ) {
         let mut pass_on = |frames: &mut Self, from| {
@@ -87,8 +137,17 @@ impl<'k, 'a> Frames<'k, 'a> {
             }
         };
         while let Some(id) = next {
-            next = self.interpreter.step(id, state, observe);
+            let mut goes_on = true;
+            next = self
+                .interpreter
+                .step(id, state, &mut |interpreter, id, state, moment| {
+                    goes_on &= observe(interpreter, id, state, moment).is_continue();
+                });
+            self.interpreter.code[id]
+                .losses
+                .add(std::mem::take(&mut state.losses));
             pass_on(self, id);
+            next = next.filter(|_| goes_on);
         }
     }
 
@@ -96,13 +155,14 @@ impl<'k, 'a> Frames<'k, 'a> {
     fn visit_exits(&mut self, mut leave: impl FnMut(&Self, NodeId, InstructionId, Exit)) {
         self.interpreter.mode = Mode::Visit;
         for node in 0..self.graph.len() as NodeId {
-            let mut state = self.graph[node].state.clone();
+            let mut state = self.state_at(node);
             self.run(
                 node,
                 &mut state,
-                &mut |_, _, _, _| {},
+                &mut |_, _, _, _| ControlFlow::Continue(()),
                 |frames, from, exit| leave(frames, node, from, exit),
             );
+            self.interpreter.spares.keep(state);
         }
     }
 

@@ -37,7 +37,7 @@ pub(crate) struct Outcome {
     pub guessed_jumps: Vec<u32>,
     pub has_exit: bool,
     pub releases_callers_stack: bool,
-    /// It holds an instruction that suggests data.
+    /// Nothing vouches for it, and it holds an instruction that suggests data.
     pub is_unlikely: bool,
 }
 
@@ -77,11 +77,12 @@ fn digest(effect: &CallEffect, is_destructive: bool, conventions: &Conventions) 
 impl Frames<'_, '_> {
     pub(crate) fn outcome(&mut self, origin: Origin) -> Outcome {
         let (calls, call_records) = self.calls();
+        let ranges = self.interpreter.code.ranges().to_vec();
         let interpreter = &self.interpreter;
         let (code, notes) = (&interpreter.code, &interpreter.notes);
         let helper = self.helper_by_code();
         let unkept = (notes.unsaved | notes.changed) & interpreter.kept;
-        let instruction_count = code.reached().count();
+        let instruction_count = code.reached_count();
         let moves_sp = helper.map_or(interpreter.contract.moves_sp, |it| {
             it.moves_sp(interpreter.arch)
         });
@@ -96,7 +97,7 @@ impl Frames<'_, '_> {
             start: interpreter.start,
             origin,
             contract: interpreter.contract,
-            code: code.ranges(),
+            code: ranges,
             instruction_count: instruction_count as u32,
             borrowed: Vec::new(),
             data: notes.data.clone(),
@@ -135,9 +136,8 @@ impl Frames<'_, '_> {
             ),
             releases_callers_stack: notes.releases_callers_stack,
             has_exit: !notes.exits.is_empty(),
-            is_unlikely: code
-                .reached()
-                .any(|id| code[id].instruction.usage == Usage::Unlikely),
+            is_unlikely: origin > Origin::Stated
+                && (code.reached()).any(|id| code[id].instruction.usage == Usage::Unlikely),
         }
     }
 
@@ -146,6 +146,7 @@ impl Frames<'_, '_> {
         let notes = &mut self.interpreter.notes.calls;
         notes.sort_by_key(|note| note.site);
         let sites = notes.chunk_by(|one, other| one.site == other.site);
+        let count = sites.clone().count();
         let calls = sites.map(|visits| {
             let last = visits[visits.len() - 1];
             let is_destructive = visits.iter().any(|visit| visit.is_destructive);
@@ -168,10 +169,9 @@ impl Frames<'_, '_> {
             };
             (call, record)
         });
-        let (mut calls, mut records): (Vec<_>, Vec<_>) = calls.unzip();
-        calls.shrink_to_fit();
-        records.shrink_to_fit();
-        (calls, records)
+        let mut lists = (Vec::with_capacity(count), Vec::with_capacity(count));
+        lists.extend(calls);
+        lists
     }
 
     fn add_assumptions(&self, function: &mut Function, unkept: Units) {
@@ -254,8 +254,9 @@ impl Frames<'_, '_> {
                     .flat_map(|id| code.operations(id))
                     .any(sets_flag)
         });
-        if interpreter.arch == Arch::Arm64 {
-            let is_ec = range_at(interpreter.index.input.arm64ec, interpreter.start).is_some();
+        let is_ec = range_at(interpreter.index.input.arm64ec, interpreter.start).is_some();
+        let writes_x18 = interpreter.notes.written.contains(Unit::int(18));
+        if interpreter.arch == Arch::Arm64 && (is_ec || writes_x18) {
             let banned = if is_ec {
                 BANNED_IN_ARM64EC.into()
             } else {

@@ -240,7 +240,7 @@ impl Frames<'_, '_> {
     ) -> Option<()> {
         let settled = &self.graph[edges.first().map_or(end.node, |edge| edge.from)].state;
         let mut state = match start {
-            Start::Entry => self.interpreter.entry_state(settled.vector_length()),
+            Start::Entry => Box::new(self.interpreter.entry_state(settled.vector_length())),
             Start::Settled => settled.clone(),
         };
         self.interpreter.begin_path();
@@ -281,7 +281,9 @@ impl Frames<'_, '_> {
         observe: &mut impl FnMut(&Interpreter<'_, '_>, InstructionId, &mut State, Moment),
     ) -> Option<InstructionId> {
         let next = self.interpreter.step(id, state, observe);
-        self.interpreter.exits.clear();
+        while let Some(exit) = self.interpreter.exits.pop() {
+            self.interpreter.spares.keep(exit.state);
+        }
         if let Flow::Branch(_, test) = self.interpreter.code[id].instruction.flow {
             self.interpreter.settle(test, state, false);
         }
@@ -292,9 +294,9 @@ impl Frames<'_, '_> {
     fn take(
         &mut self,
         edge: &Edge,
-        mut state: State,
+        mut state: Box<State>,
         observe: &mut impl FnMut(&Interpreter<'_, '_>, InstructionId, &mut State, Moment),
-    ) -> Option<State> {
+    ) -> Option<Box<State>> {
         let was_impossible = match self.graph[edge.from].place {
             Place::Hub { hub, first_jump } => {
                 self.interpreter.leave_hub(hub, first_jump, &state);
@@ -310,6 +312,7 @@ impl Frames<'_, '_> {
             }
         };
         let interpreter = &mut self.interpreter;
+        interpreter.spares.keep(state);
         let mut exit = interpreter.exits.drain(..).find(|exit| {
             (exit.to, exit.arrival, exit.state.it_outcome())
                 == (edge.destination, edge.arrival, edge.outcome)

@@ -4,6 +4,8 @@
 //! have settled, the edges that depend on the whole function are added: to landing pads, to labels,
 //! and to code that nothing else leads to.
 
+use std::ops::ControlFlow;
+
 use winunwind_model::Contract;
 
 use super::{
@@ -52,7 +54,7 @@ impl Frames<'_, '_> {
         self.routes = None;
         for attempt in 1.. {
             self.interpreter.begin(start, contract);
-            self.graph.clear();
+            self.graph.clear(&mut self.interpreter.spares);
             self.attempt();
             self.find_false_edges();
             let interpreter = &mut self.interpreter;
@@ -93,11 +95,12 @@ impl Frames<'_, '_> {
             .obstacles
             .push((interpreter.start, Obstacle::TooManyStates));
         interpreter.notes.tail_calls.push((interpreter.start, None));
-        self.graph.clear();
+        self.graph.clear(&mut self.interpreter.spares);
     }
 
     fn add_root(&mut self, vector_length: u16) {
         let state = self.interpreter.entry_state(vector_length);
+        let state = self.interpreter.spares.copy(&state);
         let root = self.deposit(None, Destination::Code(self.interpreter.start), state);
         self.graph.roots.extend(root);
     }
@@ -118,13 +121,17 @@ impl Frames<'_, '_> {
     /// Says whether the states have settled within the limits.
     fn settle(&mut self, steps: &mut usize) -> bool {
         while let Some(node) = self.graph.dequeue() {
-            let mut state = self.graph[node].state.clone();
+            let mut state = self.state_at(node);
             self.run(
                 node,
                 &mut state,
-                &mut |_, _, _, _| *steps += 1,
+                &mut |_, _, _, _| {
+                    *steps += 1;
+                    ControlFlow::Continue(())
+                },
                 Self::take_exit,
             );
+            self.interpreter.spares.keep(state);
             let interpreter = &self.interpreter;
             if self.graph.len().max(interpreter.symbols.len()) > MOST_STATES
                 || *steps > MOST_STEPS_PER_INSTRUCTION * interpreter.code.len()
@@ -148,7 +155,7 @@ impl Frames<'_, '_> {
         &mut self,
         edge: Option<(InstructionId, Arrival)>,
         to: Destination,
-        mut state: State,
+        mut state: Box<State>,
     ) -> Option<NodeId> {
         let (place, rva) = match to {
             Destination::Code(rva) => (Place::Instruction(self.make_join(edge, rva, &state)?), rva),
@@ -182,6 +189,7 @@ impl Frames<'_, '_> {
         {
             self.graph.enqueue(id);
         }
+        self.interpreter.spares.keep(state);
         Some(id)
     }
 

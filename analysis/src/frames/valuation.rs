@@ -40,6 +40,7 @@ pub struct Valuation {
 }
 
 /// The vector register that `unit` is half of, and where that half starts.
+#[inline]
 fn half(unit: Unit) -> (usize, u32) {
     let number = unit.index() % 32;
     (
@@ -52,6 +53,7 @@ fn half(unit: Unit) -> (usize, u32) {
     )
 }
 
+#[inline]
 fn get(registers: &Registers, unit: Unit) -> u64 {
     let (number, shift) = half(unit);
     match unit.is_vector() {
@@ -101,15 +103,13 @@ impl Valuation {
     }
 
     /// Gives `registers` the values of the state at `boundary`, but for pc and the flags.
-    #[inline]
     pub fn registers(&self, boundary: &Boundary<'_>, registers: &mut Registers) {
         let (state, symbols) = (boundary.state, boundary.symbols);
-        for (number, register) in registers.int.iter_mut().enumerate() {
-            let value = state.get(Unit::from_index(number));
-            *register = match value.is_of_frame() {
-                true => self.value(value, symbols).unwrap_or_default(),
-                false => self.junk.int[number],
-            };
+        registers.int = self.junk.int;
+        for unit in state.known_integers().integers() {
+            if let Some(value) = self.value(state.get(unit), symbols) {
+                registers.int[unit.index()] = value;
+            }
         }
         registers.sp = self.value(state.sp(), symbols).unwrap_or(self.junk.sp);
         registers.vector = self.entry.vector;

@@ -85,7 +85,7 @@ impl<'a> ImageIndex<'a> {
         index.starts = index.likely_starts(&swept.named_under_entries);
         index.shared_targets = index.shared_among(swept.far_jumps);
         index.mark_landmarks();
-        index.returns = noreturn::classify(&index, &swept.call_sites);
+        index.returns = noreturn::classify(&index, &swept.call_sites, jobs);
         index
     }
 

@@ -6,8 +6,14 @@
 
 use rustc_hash::FxHashMap;
 
-use super::{ImageIndex, RuntimeHelper, sweep::CallSites};
-use crate::decode::{Decoder, Flow, Operation, Sum, Unit, Usage};
+use super::{ImageIndex, RuntimeHelper, sorted, sweep::CallSites};
+use crate::{
+    decode::{Decoder, Flow, Operation, Sum, Unit, Usage},
+    parallel,
+};
+
+/// A thread takes this many callees at a time. Neighbours share much of what they call.
+const BATCH_SIZE: usize = 256;
 
 /// What is known of whether a callee returns.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,8 +29,9 @@ pub(crate) enum Returns {
 pub(super) fn classify(
     index: &ImageIndex<'_>,
     callees: &FxHashMap<u32, CallSites>,
+    jobs: usize,
 ) -> FxHashMap<u32, Returns> {
-    let mut search = Search {
+    let search = || Search {
         index,
         decoder: Decoder::new(index.input.arch),
         operations: Vec::new(),
@@ -34,13 +41,18 @@ pub(super) fn classify(
     let stated = index.input.contracts.keys().chain(index.helpers.keys());
     let stated = stated.filter(|&&callee| is_stated_noreturn(index, callee));
     let mut verdicts: FxHashMap<u32, Returns> = stated.map(|&it| (it, Returns::Never)).collect();
-    for (&callee, sites) in callees {
-        if !search.can_return_from(callee) {
-            verdicts.insert(callee, Returns::Never);
-        } else if sites.ends_somewhere {
-            verdicts.insert(callee, Returns::Doubtful);
-        }
-    }
+    let all = sorted(callees.keys().copied());
+    let batches = Vec::from_iter(all.chunks(BATCH_SIZE));
+    let found = parallel::map(&batches, jobs, search, |search, batch| {
+        let verdict = |&callee: &u32| match search.can_return_from(callee) {
+            false => Some((callee, Returns::Never)),
+            true => callees[&callee]
+                .ends_somewhere
+                .then_some((callee, Returns::Doubtful)),
+        };
+        Vec::from_iter(batch.iter().filter_map(verdict))
+    });
+    verdicts.extend(found.into_iter().flatten());
     verdicts
 }
 

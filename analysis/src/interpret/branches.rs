@@ -19,11 +19,11 @@ impl Interpreter<'_, '_> {
         }
         let is_impossible = is_taken == Some(false) && !self.is_forced(target, Side::Taken);
         if self.mode == Mode::Path || !is_impossible && self.mode != Mode::Observe {
-            let mut taken = state.clone();
+            let mut taken = self.spares.copy(state);
             if let Some((flags, condition)) = tested {
                 self.assume(&mut taken, test, flags, condition);
             }
-            self.jump(target, taken, is_impossible);
+            self.jump_with(target, taken, is_impossible);
         }
         if is_taken == Some(true) && !self.is_forced(self.code[self.id].end(), Side::NotTaken) {
             self.is_impossible = true;

@@ -96,7 +96,7 @@ impl Interpreter<'_, '_> {
             }
         }
         let mut loses_copy = false;
-        for unit in (effect.clobbers & conventions.volatile).integers() {
+        for unit in (effect.clobbers & conventions.volatile & state.known_integers()).integers() {
             let value = state.get(unit);
             if value.is_of_frame() {
                 if conventions.arguments.contains(unit) {
@@ -155,17 +155,14 @@ impl Interpreter<'_, '_> {
         // A callee may keep a volatile register, and only a caller that knows so would jump by an
         // address in one. No fact rests on such an address.
         let candidates = (clobbers & conventions.volatile) - conventions.arguments - Unit::int(0);
-        for unit in candidates.integers() {
+        for unit in (candidates & state.known_integers()).integers() {
             if matches!(state.get(unit).base(), Base::Image | Base::Targets(_)) {
                 clobbers -= unit;
             }
         }
         self.clobber(state, clobbers);
         if let Some(link) = conventions.link {
-            state.set(
-                link,
-                Value::in_image(self.code[self.id].end() | self.arch.thumb_bit() as u32),
-            );
+            state.set(link, Value::UNKNOWN);
         }
         let sp = state.sp();
         self.destroy_below(state, 0);

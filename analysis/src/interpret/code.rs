@@ -7,6 +7,7 @@ use winunwind_model::Arch;
 
 use crate::{
     decode::{Decoder, Instruction, Operation, Units},
+    domain::Losses,
     image::{ImageIndex, merge_ranges},
 };
 
@@ -33,6 +34,8 @@ pub(crate) struct Decoded {
     pub is_reached: bool,
     /// An exception at it leads to a landing pad.
     pub is_guarded: bool,
+    /// What it has cost any state on the way to the fixed point.
+    pub losses: Losses,
 }
 
 impl Decoded {
@@ -53,6 +56,9 @@ pub(crate) struct Code {
     pages: FxHashMap<u32, usize>,
     last_page: (u32, usize),
     ids: Vec<InstructionId>,
+    reached_count: usize,
+    /// The bytes of the instructions that were reached, in no order.
+    reached_ranges: Vec<Range<u32>>,
 }
 
 impl std::ops::Index<InstructionId> for Code {
@@ -80,6 +86,8 @@ impl Code {
             pages: FxHashMap::default(),
             last_page: (NONE, 0),
             ids: Vec::new(),
+            reached_count: 0,
+            reached_ranges: Vec::new(),
         }
     }
 
@@ -89,6 +97,8 @@ impl Code {
         self.pages.clear();
         self.last_page = (NONE, 0);
         self.ids.clear();
+        self.reached_count = 0;
+        self.reached_ranges.clear();
     }
 
     pub fn len(&self) -> usize {
@@ -131,6 +141,7 @@ impl Code {
                 is_join: false,
                 is_reached: false,
                 is_guarded: false,
+                losses: Losses::default(),
             });
         }
         Some(*id)
@@ -201,17 +212,37 @@ impl Code {
         (0..self.all.len() as u32).filter(|&id| self[id].is_reached)
     }
 
-    /// The bytes of the instructions that were reached.
-    pub fn ranges(&self) -> Vec<Range<u32>> {
-        let mut ranges: Vec<Range<u32>> = Vec::new();
-        for decoded in self.all.iter().filter(|decoded| decoded.is_reached) {
-            match ranges.last_mut() {
+    /// Notes that a state has come to `id`.
+    #[inline]
+    pub fn reach(&mut self, id: InstructionId) -> &Decoded {
+        let decoded = &mut self.all[id as usize];
+        if !std::mem::replace(&mut decoded.is_reached, true) {
+            self.reached_count += 1;
+            match self.reached_ranges.last_mut() {
                 Some(last) if last.end == decoded.rva => last.end = decoded.end(),
-                _ => ranges.push(decoded.rva..decoded.end()),
+                _ => self.reached_ranges.push(decoded.rva..decoded.end()),
             }
         }
-        merge_ranges(&mut ranges);
-        ranges.shrink_to_fit();
-        ranges
+        decoded
+    }
+
+    pub fn reached_count(&self) -> usize {
+        self.reached_count
+    }
+
+    /// The bytes of the instructions that were reached, in order.
+    pub fn ranges(&mut self) -> &[Range<u32>] {
+        merge_ranges(&mut self.reached_ranges);
+        &self.reached_ranges
+    }
+
+    /// `id`, and the instructions that a state may run on into from there before the next join.
+    #[inline]
+    pub fn run_from(&self, id: InstructionId) -> impl Iterator<Item = &Decoded> {
+        let ids = std::iter::successors(Some(id), |&id| {
+            let next = self.all.get(self[id].next as usize)?;
+            (next.previous == id && !next.is_join).then_some(self[id].next)
+        });
+        ids.map(|id| &self[id])
     }
 }

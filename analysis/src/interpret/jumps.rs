@@ -37,26 +37,29 @@ impl Hubs {
 
 impl Interpreter<'_, '_> {
     #[inline]
-    pub(super) fn jump(&mut self, target: u32, mut state: State, is_impossible: bool) {
-        if self.may_jump_to(target, &mut state) {
-            self.exits.push(Exit {
-                to: Destination::Code(target),
-                arrival: Arrival::Jump,
-                is_impossible,
-                state,
-            });
+    pub(super) fn jump(&mut self, target: u32, state: &State) {
+        let state = self.spares.copy(state);
+        self.jump_with(target, state, false);
+    }
+
+    #[inline]
+    pub(super) fn jump_with(&mut self, target: u32, mut state: Box<State>, is_impossible: bool) {
+        if !self.may_jump_to(target, &mut state) {
+            return self.spares.keep(state);
         }
+        self.exits.push(Exit {
+            to: Destination::Code(target),
+            arrival: Arrival::Jump,
+            is_impossible,
+            state,
+        });
     }
 
     /// Sends `state` from the hub with this number to each of its targets.
     pub fn leave_hub(&mut self, hub: u32, from: super::InstructionId, state: &State) {
         (self.id, self.rva) = (from, self.code[from].rva);
         for number in 0..self.hubs.targets[hub as usize].len() {
-            self.jump(
-                self.hubs.targets[hub as usize][number],
-                state.clone(),
-                false,
-            );
+            self.jump(self.hubs.targets[hub as usize][number], state);
         }
     }
 
@@ -300,8 +303,11 @@ impl Interpreter<'_, '_> {
             .unwrap_or_default()
         {
             match destination {
-                Destination::Code(target) => self.jump(target, state.clone(), false),
-                hub => self.exit(hub, Arrival::Jump, state.clone()),
+                Destination::Code(target) => self.jump(target, state),
+                hub => {
+                    let state = self.spares.copy(state);
+                    self.exit(hub, Arrival::Jump, state);
+                }
             }
         }
     }

@@ -8,7 +8,7 @@ use winunwind_model::Arch;
 use super::Interpreter;
 use crate::{
     decode::{Operand, Sum, Unit},
-    domain::{Base, Rows, Slot, State, Value},
+    domain::{Base, Losses, Rows, Slot, State, Value},
     image::range_at,
 };
 
@@ -175,9 +175,11 @@ impl Interpreter<'_, '_> {
     /// Destroys `size` bytes at `address`.
     pub(super) fn overwrite(&mut self, state: &mut State, address: Value, size: i64) {
         let symbols = &self.symbols;
-        state.remove_slots(|slot| {
-            symbols.may_overlap((address, size), (slot.address, slot.size.into()))
-        });
+        let is_hit =
+            |slot: &Slot| symbols.may_overlap((address, size), (slot.address, slot.size.into()));
+        if state.slots_near(address, size).iter().any(is_hit) {
+            state.remove_slots(is_hit);
+        }
         let Some(offset) = address
             .distance_from(Value::ENTRY_SP)
             .filter(|offset| offset + size > 0)
@@ -192,6 +194,7 @@ impl Interpreter<'_, '_> {
         if self.contract.frame.is_some() {
             state.overwritten_context |= words;
             state.has_changed = true;
+            state.losses.add(Losses::OTHER);
         }
     }
 
@@ -210,12 +213,12 @@ impl Interpreter<'_, '_> {
             Base::Entry(_) | Base::ReturnAddress(_) => is_whole,
             Base::Stack(_) => is_whole && (has_room || slot.value == state.sp()),
             Base::Named(_) if slot.value == State::passed_in(Unit::FP_CONTROL, false) => {
-                slot.size >= 4
+                (4..=8).contains(&slot.size)
             }
             Base::Named(_) | Base::SomewhereOnStack => {
                 is_whole && has_room && slot.value.offset() == 0
             }
-            Base::Targets(_) => has_room,
+            Base::Targets(_) => has_room && slot.size <= 8,
             Base::Image => {
                 is_whole
                     && has_room
@@ -280,6 +283,11 @@ impl Interpreter<'_, '_> {
     /// there.
     pub(super) fn destroy_below(&self, state: &mut State, bytes: i64) {
         let (symbols, limit) = (&self.symbols, state.sp().plus(bytes));
+        let is_above = |slot: &Slot| slot.address.has_base_of(limit) && slot.address >= limit;
+        let ends = [state.slots.first(), state.slots.last()];
+        if ends.into_iter().flatten().all(is_above) {
+            return;
+        }
         state.remove_slots(|slot| match limit.distance_from(slot.address) {
             Some(above) => above > 0,
             None => match symbols.most_above(limit, slot.address) {

@@ -24,9 +24,9 @@ pub(crate) use self::{
 };
 use crate::{
     Obstacle,
-    callees::{CallEffect, Callee, Callees},
+    callees::{CallEffect, Callees, Effects},
     decode::{Condition, Flow, ItBlock, Operation, Unit, Units},
-    domain::{Rows, State, Symbols, Targets, Value},
+    domain::{Rows, Spares, State, Symbols, Targets, Value},
     image::ImageIndex,
 };
 
@@ -54,7 +54,7 @@ pub(crate) struct Exit {
     pub arrival: Arrival,
     /// What the path knows rules the edge out. Only a [`Mode::Path`] has such exits.
     pub is_impossible: bool,
-    pub state: State,
+    pub state: Box<State>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -100,6 +100,7 @@ pub(crate) struct Interpreter<'k, 'a> {
     pub hubs: Hubs,
     pub notes: Notes,
     pub exits: Vec<Exit>,
+    pub spares: Spares,
 
     /// Branches that the known flags rule out. Compilers describe dead code too.
     pub ruled_out: Vec<Deferred>,
@@ -118,7 +119,7 @@ pub(crate) struct Interpreter<'k, 'a> {
     /// The landing pads of each guarded instruction.
     pub landings: FxHashMap<InstructionId, Vec<u32>>,
     /// What each known callee does. That stays the same for as long as `callees` does.
-    effects: FxHashMap<Callee, CallEffect>,
+    effects: Effects,
     /// For a load from a table: the table that its index was loaded from.
     index_tables: FxHashMap<u32, Rows>,
 
@@ -151,6 +152,7 @@ impl<'k, 'a> Interpreter<'k, 'a> {
             hubs: Hubs::default(),
             notes: Notes::default(),
             exits: Vec::new(),
+            spares: Spares::default(),
             ruled_out: Vec::new(),
             resumable: Vec::new(),
             forced: FxHashSet::default(),
@@ -159,7 +161,7 @@ impl<'k, 'a> Interpreter<'k, 'a> {
             new_cuts: Vec::new(),
             array_stores: Vec::new(),
             landings: FxHashMap::default(),
-            effects: FxHashMap::default(),
+            effects: Effects::default(),
             index_tables: FxHashMap::default(),
             settled: Vec::new(),
             is_impossible: false,
@@ -187,7 +189,7 @@ impl<'k, 'a> Interpreter<'k, 'a> {
         self.code.clear();
         self.targets.clear();
         self.hubs = Hubs::default();
-        self.notes = Notes::default();
+        self.notes.clear();
         self.exits.clear();
         self.ruled_out.clear();
         self.resumable.clear();
@@ -231,8 +233,7 @@ impl<'k, 'a> Interpreter<'k, 'a> {
         state: &mut State,
         observe: &mut impl FnMut(&Self, InstructionId, &mut State, Moment),
     ) -> Option<InstructionId> {
-        let decoded = &mut self.code[id];
-        decoded.is_reached = true;
+        let decoded = self.code.reach(id);
         let (flow, is_guarded) = (decoded.instruction.flow, decoded.is_guarded);
         (self.id, self.rva) = (id, decoded.rva);
         observe(self, id, state, Moment::Before);
@@ -273,7 +274,7 @@ impl<'k, 'a> Interpreter<'k, 'a> {
                 self.split_on_condition(state);
             }
             _ if self.mode == Mode::Observe => {}
-            Flow::Jump(target) => self.jump(target, state.clone(), false),
+            Flow::Jump(target) => self.jump(target, state),
             Flow::IndirectJump | Flow::Return => self.jump_indirectly(flow, state),
             Flow::ReturnFromInterrupt | Flow::Trap => {}
         }
@@ -323,7 +324,7 @@ impl<'k, 'a> Interpreter<'k, 'a> {
             _ => [Some(state.condition), None],
         };
         for condition in outcomes.into_iter().flatten() {
-            let mut state = state.clone();
+            let mut state = self.spares.copy(state);
             state.condition = condition;
             self.exit(Destination::Code(next), Arrival::RunOn, state);
         }
@@ -343,13 +344,14 @@ impl<'k, 'a> Interpreter<'k, 'a> {
             return Some(next);
         }
         if self.mode != Mode::Observe {
-            self.exit(Destination::Code(rva), Arrival::RunOn, state.clone());
+            let state = self.spares.copy(state);
+            self.exit(Destination::Code(rva), Arrival::RunOn, state);
         }
         None
     }
 
     #[inline]
-    fn exit(&mut self, to: Destination, arrival: Arrival, state: State) {
+    fn exit(&mut self, to: Destination, arrival: Arrival, state: Box<State>) {
         self.exits.push(Exit {
             to,
             arrival,
@@ -372,13 +374,18 @@ impl<'k, 'a> Interpreter<'k, 'a> {
 
     /// Sends `state` to the landing pads of the present instruction.
     fn throw(&mut self, state: &State) {
-        let mut state = state.clone();
+        if self.mode == Mode::Observe {
+            return;
+        }
+        let mut state = self.spares.copy(state);
         state.clobber(self.callees.conventions.volatile);
         state.it_block = ItBlock::default();
         self.destroy_below(&mut state, 0);
         for pad in self.landings.get(&self.id).cloned().unwrap_or_default() {
-            self.exit(Destination::Code(pad), Arrival::Exception, state.clone());
+            let copy = self.spares.copy(&state);
+            self.exit(Destination::Code(pad), Arrival::Exception, copy);
         }
+        self.spares.keep(state);
     }
 
     #[inline]
@@ -428,15 +435,17 @@ impl<'k, 'a> Interpreter<'k, 'a> {
         if unit == Unit::SP {
             return self.move_sp(state, value);
         }
+        self.notes.written |= unit;
         self.note_overwrite(state, unit, value);
         state.set(unit, value);
     }
 
     #[inline]
     fn clobber(&mut self, state: &mut State, units: Units) {
+        self.notes.written |= units;
         let at_risk = Units {
             vectors: units.vectors & state.intact_vectors(),
-            ..units
+            ..units & state.known_integers()
         } & self.kept;
         if !at_risk.is_empty() {
             at_risk

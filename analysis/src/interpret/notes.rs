@@ -26,6 +26,8 @@ pub(crate) struct Notes {
     pub changed: Units,
     /// The kept units that it overwrites without having saved them.
     pub unsaved: Units,
+    /// The units, but for SP, that it or its callees write.
+    pub written: Units,
     pub home_words: u8,
     pub needs_aligned_sp: bool,
     /// It releases stack that it has not taken, or calls with no frame at all.
@@ -58,6 +60,21 @@ pub(crate) struct Notes {
     /// The stores to a place in the frame that varies from turn to turn of such a loop.
     pub varying_stores: Vec<u32>,
     pub stack_switches: Vec<InstructionId>,
+}
+
+impl Notes {
+    /// Forgets everything, but keeps the room of the lists that nearly every function fills.
+    pub fn clear(&mut self) {
+        fn emptied<T>(list: &mut Vec<T>) -> Vec<T> {
+            list.clear();
+            std::mem::take(list)
+        }
+        *self = Self {
+            calls: emptied(&mut self.calls),
+            exits: emptied(&mut self.exits),
+            ..Self::default()
+        };
+    }
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -10,10 +10,10 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{leftovers::after_filler, private};
 use crate::{
-    Frames, Function, Obstacle, Origin, PadKind,
-    callees::{CallEffect, Callee, Callees, Conventions, Knowledge},
+    Call, Frames, Function, Obstacle, Origin, PadKind,
+    callees::{Callees, Conventions, Effects, Knowledge},
     decode::Decoder,
-    frames::Outcome,
+    frames::{CallRecord, Outcome},
     image::{Bits, ImageIndex, merge_ranges, range_at, sorted},
     parallel,
 };
@@ -28,6 +28,8 @@ const FEWEST_CONVINCING_INSTRUCTIONS: u32 = 32;
 struct Found<Output> {
     outcome: Outcome,
     output: Output,
+    /// Its calls have been held against [`Discovery::effects`].
+    is_reviewed: bool,
 }
 
 pub(super) struct Discovery<'d, 'a, MakeTools, Inspect, Output> {
@@ -43,6 +45,8 @@ pub(super) struct Discovery<'d, 'a, MakeTools, Inspect, Output> {
     /// What some function has run through with a frame of its own.
     entered: FxHashSet<u32>,
     outdated: Vec<u32>,
+    /// What each kind of call did when the functions were last reviewed.
+    effects: Effects,
 }
 
 impl<'d, 'a, MakeTools, Inspect, Tools, Output> Discovery<'d, 'a, MakeTools, Inspect, Output>
@@ -68,6 +72,7 @@ where
             leads: BTreeMap::new(),
             entered: FxHashSet::default(),
             outdated: Vec::new(),
+            effects: Effects::default(),
         }
     }
 
@@ -166,7 +171,11 @@ where
                 let outcome = frames.outcome(origin);
                 reads_as_function(callees.index, &outcome).then(|| {
                     let output = inspect(tools, &outcome.function, frames);
-                    Box::new(Found { outcome, output })
+                    Box::new(Found {
+                        outcome,
+                        output,
+                        is_reviewed: false,
+                    })
                 })
             },
         );
@@ -263,17 +272,7 @@ where
                 }
                 self.try_starts(leads.into_iter().collect());
             }
-            let (callees, all) = (self.callees(), Vec::from_iter(self.outcomes()));
-            let batches: Vec<_> = all.chunks(1024).collect();
-            let misled = parallel::map(&batches, self.jobs, FxHashMap::default, |known, batch| {
-                let misled = batch
-                    .iter()
-                    .filter(|outcome| is_misled(callees, outcome, known));
-                misled
-                    .map(|outcome| outcome.function.start)
-                    .collect::<Vec<u32>>()
-            });
-            let outdated = sorted(misled.into_iter().flatten().chain(self.outdated.drain(..)));
+            let outdated = sorted(self.misled().into_iter().chain(self.outdated.drain(..)));
             if outdated.is_empty() {
                 return;
             }
@@ -286,6 +285,43 @@ where
                     .collect(),
             );
         }
+    }
+
+    /// The functions that have taken a callee to do something else than it has turned out to.
+    fn misled(&mut self) -> Vec<u32> {
+        let callees = Callees {
+            index: self.index,
+            knowledge: &self.knowledge,
+            conventions: self.conventions,
+        };
+        let mut changed = Effects::default();
+        for (&kind, known) in &mut self.effects {
+            let effect = callees.effect_of(kind);
+            if std::mem::replace(known, effect) != effect {
+                changed.insert(kind, effect);
+            }
+        }
+        let mut misled = Vec::new();
+        for (&start, found) in &mut self.found {
+            let is_new = !std::mem::replace(&mut found.is_reviewed, true);
+            let mut calls = (found.outcome.function.calls.iter()).zip(&found.outcome.call_records);
+            let is_outdated = |(call, record): (&Call, &CallRecord)| {
+                let effect = match is_new {
+                    true => {
+                        Some(callees.cached_effect(call.site, record.callee, &mut self.effects))
+                    }
+                    false => changed
+                        .get(&callees.kind_of_call(call.site, record.callee))
+                        .copied(),
+                };
+                effect.is_some_and(|effect| record.is_outdated_by(&effect, callees.conventions))
+            };
+            if (is_new || !changed.is_empty()) && calls.any(is_outdated) {
+                misled.push(start);
+                found.is_reviewed = false;
+            }
+        }
+        misled
     }
 
     /// Tries the code between entries that nothing has led to, one function after another, and says
@@ -340,7 +376,11 @@ where
                     .map(|it| it.end)
                     .fold(rva + 1, u32::max);
                 let output = inspect(tools, &outcome.function, frames);
-                all.push(Box::new(Found { outcome, output }));
+                all.push(Box::new(Found {
+                    outcome,
+                    output,
+                    is_reviewed: false,
+                }));
             }
         });
         let count = self.found.len();
@@ -398,22 +438,6 @@ where
                 .map(|it| it.start),
         )
     }
-}
-
-/// Whether a callee has turned out to do something else than `outcome` took it to.
-fn is_misled(
-    callees: Callees<'_, '_>,
-    outcome: &Outcome,
-    known: &mut FxHashMap<Callee, CallEffect>,
-) -> bool {
-    let mut calls = outcome.function.calls.iter().zip(&outcome.call_records);
-    calls.any(|(call, record)| {
-        record.callee.target().is_some()
-            && record.is_outdated_by(
-                &callees.cached_effect(call.site, record.callee, known),
-                callees.conventions,
-            )
-    })
 }
 
 /// Data lies among code too, and its address is taken too. So what neither a call nor a table entry

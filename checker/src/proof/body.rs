@@ -8,7 +8,11 @@ use winunwind::{
     Arm, Arm64, Entry, Image, x64,
     xdata::{Record, UnwindData, XdataArch},
 };
-use winunwind_analysis::{Boundary, decode::Flow, merge_ranges, range_at};
+use winunwind_analysis::{
+    Boundary,
+    decode::{Flow, Instruction},
+    merge_ranges, range_at,
+};
 use winunwind_judge::unwinders::builtin::{table, with_native};
 use winunwind_model::Arch;
 
@@ -18,6 +22,7 @@ use crate::{binary::Module, table::Table};
 #[derive(Clone)]
 pub(super) struct Bodies<'a> {
     module: &'a Module,
+    bytes: &'a [u8],
     /// `None` if a lookup may find other entries than these.
     table: Option<&'a Table>,
     /// The entry or the gap that was last asked about.
@@ -38,6 +43,7 @@ impl<'a> Bodies<'a> {
         });
         Self {
             module,
+            bytes: module.bytes(),
             table: is_plain.then_some(entries),
             stretch: 0..0,
             body_start: 0,
@@ -49,20 +55,35 @@ impl<'a> Bodies<'a> {
     /// The start of the entry or the gap whose body holds `boundary`, if one does.
     #[inline]
     pub fn of(&mut self, boundary: &Boundary<'_>) -> Option<u32> {
-        let pc = boundary.pc();
+        self.at(boundary.rva, boundary.instruction, boundary.is_in_callee())
+    }
+
+    /// Whether every boundary of the instruction at `rva` lies in `body`.
+    #[inline]
+    pub fn holds(&mut self, body: u32, rva: u32, instruction: &Instruction) -> bool {
+        let is_call = matches!(instruction.flow, Flow::Call(_) | Flow::IndirectCall);
+        self.at(rva, instruction, false) == Some(body)
+            && (!is_call || self.at(rva, instruction, true) == Some(body))
+    }
+
+    #[inline]
+    fn at(&mut self, rva: u32, instruction: &Instruction, is_in_callee: bool) -> Option<u32> {
+        let pc = rva
+            + if is_in_callee {
+                instruction.length.into()
+            } else {
+                0
+            };
         // ARM and ARM64 look a return address up somewhere in its call.
         let (first, last) = match self.module.arch {
-            Arch::Arm | Arch::Arm64 if boundary.is_in_callee() => (boundary.rva, pc - 1),
+            Arch::Arm | Arch::Arm64 if is_in_callee => (rva, pc - 1),
             _ => (pc, pc),
         };
         if !self.stretch.contains(&first) {
             self.move_to(first)?;
         }
         let is_epilog = match self.is_scanned {
-            true => {
-                may_start_epilog(&self.module.bytes()[pc as usize..])
-                    && !self.jumps_within(boundary)
-            }
+            true => may_start_epilog(&self.bytes[pc as usize..]) && !self.jumps_within(instruction),
             false => [first, last]
                 .iter()
                 .any(|&rva| range_at(&self.epilogs, rva).is_some()),
@@ -71,8 +92,8 @@ impl<'a> Bodies<'a> {
             .then_some(self.stretch.start)
     }
 
-    fn jumps_within(&self, boundary: &Boundary<'_>) -> bool {
-        matches!(boundary.instruction.flow, Flow::Jump(target) if target > self.stretch.start && target < self.stretch.end)
+    fn jumps_within(&self, instruction: &Instruction) -> bool {
+        matches!(instruction.flow, Flow::Jump(target) if target > self.stretch.start && target < self.stretch.end)
     }
 
     fn move_to(&mut self, rva: u32) -> Option<()> {
@@ -148,6 +169,20 @@ impl<'a> Bodies<'a> {
 /// Whether x64 `code` starts with anything that an epilog may hold, in any spelling.
 #[inline]
 fn may_start_epilog(code: &[u8]) -> bool {
+    // Most instructions are told by one look at the byte after their REX prefix, if they have one.
+    const MAY: [bool; 256] = {
+        let (mut table, mut byte) = ([false; 256], 0);
+        while byte < 256 {
+            table[byte] = matches!(byte, 0x40..=0x4F | 0x58..=0x5F | 0x81 | 0x83 | 0x8D | 0xC2 | 0xC3 | 0xCF | 0xD5 | 0xE9 | 0xEB | 0xF2 | 0xF3 | 0xFF);
+            byte += 1;
+        }
+        table
+    };
+    if let Some(start) = code.first_chunk::<3>()
+        && !MAY[usize::from(start[usize::from(start[0] >> 4 == 4)])]
+    {
+        return false;
+    }
     let is_prefix = |byte: &&u8| matches!(**byte, 0x40..=0x4F | 0xF2 | 0xF3);
     let register_field = |modrm: u8| modrm >> 3 & 7;
     match code[code.iter().take(4).take_while(is_prefix).count()..] {

@@ -83,6 +83,7 @@ impl Disassembler {
             // Many at a time, since an IT block gives its condition to those that follow it.
             let (first, count) = (rva, BATCH.min((end - rva) as usize));
             let bytes = &image.bytes()[rva as usize..];
+            let bytes = &bytes[..bytes.len().min((end - rva + self.longest()) as usize)];
             let engine = self.engine.as_ref();
             let batch = engine.and_then(|e| e.disasm_count(bytes, rva.into(), count).ok());
             for instruction in batch.iter().flat_map(|batch| batch.iter()) {

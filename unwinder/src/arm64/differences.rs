@@ -19,7 +19,8 @@ impl Record<'_> {
                 *start = true;
             }
         }
-        let mut indexes = (0..MOST_CODE_BYTES).filter(|&index| starts[index]);
+        let indexes = 0..self.code_bytes().len().min(MOST_CODE_BYTES);
+        let mut indexes = indexes.filter(|&index| starts[index]);
         let found = indexes.any(|index| self.continues_a_float_pair(index));
         found.then_some(WindowsDifference::SaveNextAfterFloats)
     }
