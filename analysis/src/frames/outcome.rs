@@ -36,6 +36,8 @@ pub(crate) struct Outcome {
     pub shared: Vec<(u32, u64)>,
     pub guessed_jumps: Vec<u32>,
     pub has_exit: bool,
+    /// It returns, and each of its exits has SP where its caller expects it.
+    pub returns_balanced: bool,
     pub releases_callers_stack: bool,
     /// Nothing vouches for it, and it holds an instruction that suggests data.
     pub is_unlikely: bool,
@@ -135,6 +137,7 @@ impl Frames<'_, '_> {
                     .copied(),
             ),
             releases_callers_stack: notes.releases_callers_stack,
+            returns_balanced: notes.has_return && is_balanced && !notes.releases_callers_stack,
             has_exit: !notes.exits.is_empty(),
             is_unlikely: origin > Origin::Stated
                 && (code.reached()).any(|id| code[id].instruction.usage == Usage::Unlikely),

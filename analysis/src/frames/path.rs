@@ -1,9 +1,12 @@
 //! Finds one path on which a mismatch shows, since a fixed point gives none.
 //!
 //! The shortest path usually does. If it does not, then some join on it lost the fact through
-//! another of its edges. Bisection finds that join, and the search goes on up that edge.
+//! another of its edges. Bisection finds that join, and the search goes on up that edge. In a loop
+//! that can lead round and round, and then every edge is tried, from the end backwards.
 
 use std::collections::VecDeque;
+
+use rustc_hash::FxHashSet;
 
 use super::{
     Boundary, Frames, Point,
@@ -85,16 +88,53 @@ impl Routes {
         mut shows: impl FnMut(&[Edge], Start) -> bool,
     ) -> Option<Vec<Edge>> {
         self.distance(end)?;
-        let mut whole = self.by_shortest_way(end, &[]);
-        if shows(&whole, Start::Entry) {
-            return Some(whole);
+        let shortest = self.by_shortest_way(end, &[]);
+        if shows(&shortest, Start::Entry) {
+            return Some(shortest);
         }
-        let mut known_to_show = whole.len();
+        let found = self.search_by_bisection(end, shortest, &mut shows);
+        found.or_else(|| self.search_backwards(end, &mut shows))
+    }
+
+    fn search_backwards(
+        &self,
+        end: NodeId,
+        shows: &mut impl FnMut(&[Edge], Start) -> bool,
+    ) -> Option<Vec<Edge>> {
+        let (mut queue, mut seen) = (VecDeque::from([(end, Vec::new())]), FxHashSet::default());
+        while let Some((node, rest)) = queue.pop_front() {
+            let edges = self.leading_to(node).iter();
+            for &edge in edges.filter(|edge| self.distance(edge.from).is_some()) {
+                let longer = [&[edge], &rest[..]].concat();
+                if !shows(&longer, Start::Settled) {
+                    continue;
+                }
+                let candidate = self.by_shortest_way(edge.from, &longer);
+                if shows(&candidate, Start::Entry) {
+                    return Some(candidate);
+                }
+                queue.extend(seen.insert(edge.from).then_some((edge.from, longer)));
+            }
+        }
+        None
+    }
+
+    /// `whole` is a path to `end` on which the fault does not show.
+    fn search_by_bisection(
+        &self,
+        end: NodeId,
+        mut whole: Vec<Edge>,
+        shows: &mut impl FnMut(&[Edge], Start) -> bool,
+    ) -> Option<Vec<Edge>> {
+        let (mut known_to_show, mut joins) = (whole.len(), FxHashSet::default());
         for _ in 0..MOST_DETOURS {
             let places: Vec<usize> = (0..known_to_show).collect();
             let first = places.partition_point(|&place| !shows(&whole[place..], Start::Settled));
             let rest = &whole[first..];
             let join = rest.first().map_or(end, |edge| edge.from);
+            if !joins.insert(join) {
+                return None;
+            }
             let is_other = |edge: &&Edge| {
                 self.distance(edge.from).is_some() && whole[..first].last() != Some(edge)
             };
@@ -184,9 +224,14 @@ impl Frames<'_, '_> {
         let mut routes = self.routes.take().unwrap_or_else(|| self.routes());
         let (must_be_possible, mut steps_left) =
             (self.has_several_frames(end.node), routes.steps_left);
+        // Half of the steps are kept for the shortest paths, so one hard search cannot cost them.
+        let (reserve, mut floor) = (
+            MOST_STEPS_PER_INSTRUCTION / 2 * self.interpreter.code.len(),
+            0,
+        );
         let edges = routes.search(end.node, |edges, start| {
             let mut is_shown = false;
-            if steps_left > 0 {
+            if steps_left > std::mem::replace(&mut floor, reserve) {
                 self.walk((edges, end), start, &mut |interpreter, boundary, _| {
                     steps_left = steps_left.saturating_sub(1);
                     is_shown |= boundary.point == end

@@ -107,8 +107,11 @@ impl Valuation {
         let (state, symbols) = (boundary.state, boundary.symbols);
         registers.int = self.junk.int;
         for unit in state.known_integers().integers() {
-            if let Some(value) = self.value(state.get(unit), symbols) {
-                registers.int[unit.index()] = value;
+            let (value, number) = (state.get(unit), unit.index());
+            if value == Value::of(Base::Entry(unit)) {
+                registers.int[number] = self.entry.int[number] & self.arch.pointer_mask();
+            } else if value.is_of_frame() {
+                registers.int[number] = self.value(value, symbols).unwrap_or_default();
             }
         }
         registers.sp = self.value(state.sp(), symbols).unwrap_or(self.junk.sp);

@@ -1,8 +1,8 @@
 //! How many rows a jump's index can choose from, as the comparisons and masks before it have it.
 //!
 //! Few instructions feed a jump, so ranges are no part of the states. They are worked out when one
-//! is met, along the path that first led there. A bound that is too low leaves code unreached,
-//! which is counted.
+//! is met, along the path that first led there. If other paths join that one after its comparison, the
+//! bound is a guess, and code that it leaves unreached keeps the function from being proved.
 
 use super::{Code, InstructionId};
 use crate::decode::{
@@ -27,6 +27,14 @@ pub(super) fn count_at_load(code: &Code, load: InstructionId) -> Option<u32> {
         bounds.apply(operation);
     }
     None
+}
+
+/// Whether another path may come to `id` past the last comparison of the first path.
+pub(super) fn may_be_bypassed(code: &Code, id: InstructionId) -> bool {
+    let path = code.first_path_back(id).take(LONGEST_PATH);
+    let compares = |&id: &InstructionId| matches!(code[id].instruction.flow, Flow::Branch(..));
+    path.take_while(|id| !compares(id))
+        .any(|id| code[id].is_join)
 }
 
 /// The count of the index that `unit` is computed from, once the instruction at `id` has run.
@@ -245,8 +253,9 @@ impl Bounds {
                 .filter(|(low, high)| low < high)
                 .unwrap_or(ANY);
             self.intervals.retain(|&(other, _)| other != unit);
-            self.intervals
-                .push((unit, (low.max(known.0), high.min(known.1))));
+            // An earlier comparison may lie on this path alone, and the last one guards the table.
+            let high = if high < ANY.1 { high } else { known.1 };
+            self.intervals.push((unit, (low.max(known.0), high)));
         }
     }
 }

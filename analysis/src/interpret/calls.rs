@@ -286,7 +286,7 @@ impl Interpreter<'_, '_> {
 
     /// Whether the code at `rva` releases more stack than it has taken, or calls or jumps into the
     /// middle of a function while it has none, as no function's start does.
-    fn continues_a_frame(&mut self, rva: u32) -> bool {
+    fn continues_a_frame(&mut self, mut rva: u32) -> bool {
         let index = self.index;
         // A call that ends its entry may never return.
         let is_followed = |at: u32, length: u8| {
@@ -294,9 +294,13 @@ impl Interpreter<'_, '_> {
                 .entry_at(at)
                 .is_some_and(|entry| at + u32::from(length) < entry.range.end)
         };
-        let code = index.instructions_from(&mut self.code.decoder, rva);
         let mut taken = 0;
-        for (at, instruction, operations) in code.take(LONGEST_LOOKAHEAD) {
+        for _ in 0..LONGEST_LOOKAHEAD {
+            let next = index.instructions_from(&mut self.code.decoder, rva).next();
+            let Some((at, instruction, operations)) = next else {
+                break;
+            };
+            rva += u32::from(instruction.length);
             for operation in operations
                 .iter()
                 .filter(|it| it.writes().contains(Unit::SP))
@@ -320,11 +324,13 @@ impl Interpreter<'_, '_> {
                 Flow::Call(callee) if index.helpers.contains_key(&callee) => {}
                 Flow::Call(_) | Flow::IndirectCall if taken == 0 => return true,
                 Flow::Call(_) | Flow::IndirectCall if is_followed(at, instruction.length) => {}
-                Flow::Jump(target) if taken == 0 => {
-                    return index.is_executable(target)
-                        && !index.is_start(target)
-                        && (index.entry_at(target).is_some()
-                            || index.territory(self.rva).contains(&target));
+                Flow::Jump(target) if index.is_executable(target) && !index.is_start(target) => {
+                    if index.entry_at(target).is_some()
+                        || index.territory(self.rva).contains(&target)
+                    {
+                        return taken == 0;
+                    }
+                    rva = target;
                 }
                 _ => return false,
             }

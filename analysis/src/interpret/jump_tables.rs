@@ -43,7 +43,9 @@ impl Interpreter<'_, '_> {
                     let hub = (!targets.is_empty()).then(|| self.hubs.add(targets));
                     self.hubs.by_table.insert(key, hub);
                 }
-                if count.is_none() {
+                let load = self.code.find(rows.load);
+                if count.is_none() || load.is_some_and(|it| bounds::may_be_bypassed(&self.code, it))
+                {
                     self.notes.guessed_jumps.push(self.rva);
                 }
                 self.hubs.by_table[&key].map(Destination::Hub)

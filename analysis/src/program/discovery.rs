@@ -101,7 +101,7 @@ where
             self.try_starts(due.collect());
         }
         self.settle();
-        if self.try_gaps() {
+        if self.try_unreached() {
             self.settle();
         }
         let outcomes: Vec<&Outcome> = self
@@ -324,19 +324,43 @@ where
         misled
     }
 
-    /// Tries the code between entries that nothing has led to, one function after another, and says
-    /// whether there was any.
-    fn try_gaps(&mut self) -> bool {
-        let (index, callees, (make_tools, inspect)) = (self.index, self.callees(), self.inspection);
-        let mut taken = Bits::new(index.input.bytes.len());
+    /// Tries the code that no function has come to, and says whether any function lay there.
+    fn try_unreached(&mut self) -> bool {
+        let (input, count) = (&self.index.input, self.found.len());
+        let mut taken = Bits::new(input.bytes.len());
         let ranges = self
             .outcomes()
             .flat_map(|it| it.function.code.iter().chain(&it.function.data));
-        let entries = index.input.entries.iter().map(|entry| &entry.range);
         ranges
-            .chain(entries)
-            .chain(index.input.data)
+            .chain(input.data)
             .for_each(|range| taken.insert_range(range.clone()));
+        self.try_named_under_entries(&taken);
+        for entry in &input.entries {
+            taken.insert_range(entry.range.clone());
+        }
+        self.try_gaps(&taken);
+        self.found.len() > count
+    }
+
+    /// An entry that starts too early, or ends too late, covers the start of another function.
+    fn try_named_under_entries(&mut self, taken: &Bits) {
+        let index = self.index;
+        let named = self.outcomes().flat_map(|it| &it.named);
+        let named = named.map(|&rva| index.without_thumb_bit(rva));
+        let listed = index
+            .pointer_targets
+            .iter()
+            .chain(&index.input.address_taken);
+        let starts = named.chain(listed.copied()).filter(|&rva| {
+            !taken.contains(rva) && index.entry_at(rva).is_some() && index.may_start_function(rva)
+        });
+        let starts = sorted(starts).into_iter();
+        self.try_starts(starts.map(|rva| (rva, Origin::AddressTaken)).collect());
+    }
+
+    /// Tries the code between entries, one function after another.
+    fn try_gaps(&mut self, taken: &Bits) {
+        let (index, callees, (make_tools, inspect)) = (self.index, self.callees(), self.inspection);
         let (arrays, tried) = (
             sorted(self.outcomes().flat_map(|it| it.arrays.iter().copied())),
             &self.tried,
@@ -367,7 +391,9 @@ where
                 }
                 frames.solve(rva);
                 let outcome = frames.outcome(Origin::Gap);
-                if !reads_as_function(index, &outcome) {
+                let is_function = reads_as_function(index, &outcome);
+                // A private routine is found once its caller is, which may lie further on.
+                if !is_function && (!outcome.returns_balanced || outcome.is_unlikely) {
                     return all;
                 }
                 let own = outcome.function.code.iter().chain(&outcome.function.data);
@@ -375,6 +401,9 @@ where
                     .filter(|it| it.start < gap.end)
                     .map(|it| it.end)
                     .fold(rva + 1, u32::max);
+                if !is_function {
+                    continue;
+                }
                 let output = inspect(tools, &outcome.function, frames);
                 all.push(Box::new(Found {
                     outcome,
@@ -383,12 +412,10 @@ where
                 }));
             }
         });
-        let count = self.found.len();
         for found in results.into_iter().flatten() {
             self.tried.insert(found.outcome.function.start);
             self.take_in(found);
         }
-        self.found.len() > count
     }
 
     /// The starts that are left, in order, without those that turned out to be data or part of
@@ -444,19 +471,39 @@ where
 /// vouches for must show by its own code that it is a function.
 fn reads_as_function(index: &ImageIndex<'_>, outcome: &Outcome) -> bool {
     let function = &outcome.function;
-    if function.origin <= Origin::Stated || index.entry_at(function.start).is_some() {
+    let entry = index.entry_at(function.start);
+    if function.origin <= Origin::Stated || entry.is_some_and(|it| it.range.start == function.start)
+    {
         return true;
     }
     let is_undecodable = function
         .obstacles
         .iter()
         .any(|&(_, it)| it == Obstacle::UnknownInstruction);
+    if entry.is_some() {
+        // Labels lie under entries too, but release a frame that they have not opened.
+        let is_whole = function.is_self_contained && outcome.has_exit && outcome.unkept.is_empty();
+        return is_whole
+            && !is_undecodable
+            && !outcome.is_unlikely
+            && index.text_end(function.start).is_none();
+    }
     // Assembly calls its own routines without a frame, and keeps SP in a register across them. What
     // those routines spare is not known until their caller has been taken for a function.
-    let is_long_routine = function.origin == Origin::AddressTaken
-        && function.instruction_count >= FEWEST_CONVINCING_INSTRUCTIONS
-        && !outcome.releases_callers_stack;
-    let is_plausible = (function.is_self_contained || is_long_routine)
+    let is_local = |call: &Call| call.target.is_some_and(|it| index.is_executable(it));
+    let is_short_routine = outcome.returns_balanced && function.calls.iter().all(is_local);
+    // A guess at a jump's targets may lead to code that has another frame.
+    let fewest = match (
+        outcome.releases_callers_stack,
+        outcome.guessed_jumps.is_empty(),
+    ) {
+        (false, _) => FEWEST_CONVINCING_INSTRUCTIONS,
+        (true, false) => 4 * FEWEST_CONVINCING_INSTRUCTIONS,
+        (true, true) => u32::MAX,
+    };
+    let is_long_routine =
+        function.origin == Origin::AddressTaken && function.instruction_count >= fewest;
+    let is_plausible = (function.is_self_contained || is_short_routine || is_long_routine)
         && !outcome.is_unlikely
         && index.text_end(function.start).is_none();
     is_plausible

@@ -191,9 +191,9 @@ impl<'c> Context<'c, '_> {
         finding.unwinder = candidate.name().to_owned();
         finding.rva = Some(function);
         if module.symbols.at(function).is_none() {
-            finding.fingerprint = fingerprint(module, function);
+            finding.fingerprint = self.fingerprint(function);
         } else if module.form == Form::Image {
-            finding.fingerprint_if_nameless = fingerprint(module, function);
+            finding.fingerprint_if_nameless = self.fingerprint(function);
         }
         if module.form != Form::Case {
             let function = match finding.function.starts_with('-') {
@@ -228,6 +228,12 @@ impl<'c> Context<'c, '_> {
         let mut file = CaseFile::new("", case::write(&subject));
         file.arguments = [candidate.arguments(), settings.focus.arguments()].concat();
         Some(file)
+    }
+
+    pub fn fingerprint(&self, function: u32) -> String {
+        let is_needed = self.run.settings.needs_fingerprints();
+        let made = is_needed.then(|| fingerprint(self.proof.module, function));
+        made.unwrap_or_default()
     }
 
     fn address(&self, rva: u32) -> u64 {

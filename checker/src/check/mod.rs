@@ -71,6 +71,8 @@ pub struct Settings {
     pub makes_cases: bool,
     /// Nothing but the terminal's text is made of the report, so few findings need a listing.
     pub is_for_terminal_only: bool,
+    /// A baseline is to be written.
+    pub renews_baseline: bool,
     pub shows_progress: bool,
 }
 
@@ -93,6 +95,7 @@ impl Settings {
             shard: None,
             makes_cases: false,
             is_for_terminal_only: false,
+            renews_baseline: false,
             shows_progress: false,
         }
     }
@@ -100,6 +103,11 @@ impl Settings {
     /// Whether the job, over all its shards, judges all there is in its files.
     pub fn is_whole(&self) -> bool {
         self.functions.is_empty() && self.focus.is_whole()
+    }
+
+    /// Fingerprints are slow to make, and the terminal shows none.
+    pub fn needs_fingerprints(&self) -> bool {
+        !self.is_for_terminal_only || self.renews_baseline || self.baseline.is_some()
     }
 
     fn conventions_from_flags(&self) -> &[Convention] {

@@ -6,7 +6,7 @@ use winunwind_analysis::{Assumption, Function, Leftover, LeftoverKind, Obstacle}
 use winunwind_judge::Candidate;
 use winunwind_reports::{Bytes, Caveat, Finding, Note, Report, Row, UnjudgedRange};
 
-use super::{findings::Context, fingerprint::fingerprint};
+use super::findings::Context;
 use crate::{
     binary::Form,
     proof::{Examination, Unchecked, Verdict},
@@ -100,9 +100,8 @@ impl<'l, 'a> Ledger<'l, 'a> {
         self.row.totals.proved += u64::from(examination.verdict() == Verdict::Proved);
         for &(rva, why) in &examination.not_proved {
             let mut caveat = self.caveat(function, rva, why.describe());
-            let module = self.context.proof.module;
-            if module.form == Form::Image {
-                caveat.fingerprint = fingerprint(module, function.start);
+            if self.context.proof.module.form == Form::Image {
+                caveat.fingerprint = self.context.fingerprint(function.start);
             }
             if why == Unchecked::Obstacle(Obstacle::TooManyStates) {
                 let message = format!("{} was not checked: {}", caveat.function, why.describe());

@@ -86,6 +86,7 @@ impl Arguments {
             shard: self.work.shard,
             makes_cases: self.output.report.is_some(),
             is_for_terminal_only: self.output.is_terminal_only(),
+            renews_baseline: self.known.write_baseline.is_some(),
             shows_progress: true,
         };
         let (is_whole, repeat) = (settings.is_whole(), self.repeat(&settings));

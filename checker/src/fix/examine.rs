@@ -22,6 +22,10 @@ pub(super) struct Examined {
     pub start: u32,
     pub code: Vec<Range<u32>>,
     pub verdict: Verdict,
+    /// The first instruction at which it is not proved, or else its start.
+    pub obstacle: u32,
+    /// Its verdict rests on its own entries, and not on which of its callers have been found.
+    pub rests_on_its_entries: bool,
     pub is_selected: bool,
 }
 
@@ -33,12 +37,13 @@ pub(super) struct Examination {
 }
 
 impl Examination {
+    pub fn function(&self, start: u32) -> Option<&Examined> {
+        let found = self.functions.binary_search_by_key(&start, |it| it.start);
+        found.ok().map(|index| &self.functions[index])
+    }
+
     pub fn verdict(&self, start: u32) -> Option<Verdict> {
-        let index = self
-            .functions
-            .binary_search_by_key(&start, |it| it.start)
-            .ok()?;
-        Some(self.functions[index].verdict)
+        self.function(start).map(|it| it.verdict)
     }
 }
 
@@ -57,8 +62,13 @@ pub(super) fn examine(
         options.jobs,
         || proof.examiner(),
         |examiner, &index| match interrupt::requested() {
-            true => Verdict::NotProved,
-            false => examiner.examine(index).verdict(),
+            true => (Verdict::NotProved, None),
+            false => {
+                let examination = examiner.examine(index);
+                let wrong = examination.findings.iter().map(|found| found.rva);
+                let mut places = wrong.chain(examination.not_proved.iter().map(|it| it.0));
+                (examination.verdict(), places.next())
+            }
         },
     );
     if interrupt::requested() {
@@ -82,16 +92,19 @@ pub(super) fn examine(
             rule => (rule.kind() == Kind::MalformedTable).then_some(breach.rva),
         };
         if let Some(index) = culprit.and_then(|rva| planner.map.owner(rva)) {
-            verdicts[index] = Verdict::Wrong;
+            verdicts[index].0 = Verdict::Wrong;
         }
     }
     let examined = functions
         .iter()
         .zip(verdicts)
-        .map(|(function, verdict)| Examined {
+        .map(|(function, (verdict, obstacle))| Examined {
             start: function.start,
             code: function.code.clone(),
             verdict,
+            obstacle: obstacle.unwrap_or(function.start),
+            rests_on_its_entries: proof.program.entries_of(function).next().is_some()
+                && function.assumptions.is_empty(),
             is_selected: (options.selects)(module, function.start),
         });
     let examined: Vec<Examined> = examined.collect();

@@ -235,7 +235,10 @@ impl Round<'_> {
             .keys()
             .filter(|&&start| after.verdict(start) != Some(Verdict::Proved));
         let mut refuted: BTreeMap<u32, Obstacle> = unproved
-            .map(|&start| (start, ObstacleKind::NotProved.at(start)))
+            .map(|&start| {
+                let place = after.function(start).map_or(start, |it| it.obstacle);
+                (start, ObstacleKind::NotProved.at(place))
+            })
             .collect();
         let mut changed: Vec<_> = (plan.repairs.values())
             .flat_map(|repair| {
@@ -260,7 +263,9 @@ impl Round<'_> {
                 .iter()
                 .flat_map(|code| overlapping(&changed, code, |it| &it.0));
             let mut near = near.peekable();
-            if before.is_some() && near.peek().is_none() {
+            // New entries lead to more callers, which can cost a private convention its excuse.
+            let old = self.before.function(function.start);
+            if old.is_some_and(|it| it.rests_on_its_entries) && near.peek().is_none() {
                 unexplained = Some(function.start);
             }
             for &(_, start) in near {

@@ -1,8 +1,8 @@
 //! The full judgement of one function: the worst that shows at each instruction, and its findings.
 
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashMap;
 use winunwind_analysis::{
-    Analyser, Assumption, Boundary, Call, Frames, Function, Obstacle, Point, range_at,
+    Analyser, Assumption, Boundary, Frames, Function, Obstacle, Point, range_at,
 };
 use winunwind_judge::{
     Candidate, Winunwind,
@@ -13,13 +13,10 @@ use winunwind_judge::{
 use winunwind_model::{Arch, Kind, Region, Register, RegisterSet, Severity};
 
 use super::{
-    Found, Proof, Scope, Verdict, causes, external, hazards,
+    Found, Proof, Scope, Verdict, causes, external, hazards, moving_helpers,
     tracer::{Instance, Tracer},
 };
 use crate::handler_rules::{self, Violation};
-
-/// A helper that moves SP is judged through one of its first callers, whose own table is right.
-const MOST_CALLERS_TRIED: usize = 256;
 
 /// Why an instruction that was reached was not judged, or a function is not proved.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -374,48 +371,8 @@ impl<'p, 'a> Examiner<'p, 'a> {
     }
 
     /// Readies the tracer for a helper that moves SP, and gives the caller that it is judged through.
-    pub fn enter_from_caller(&mut self, function: &Function) -> Option<&'p Function> {
-        let (proof, tracer) = (self.proof, &mut self.tracer);
-        let calls = proof
-            .program
-            .functions()
-            .iter()
-            .flat_map(|caller| caller.calls.iter().map(move |call| (caller, call)));
-        let calls = calls.filter(|(caller, call)| {
-            call.target == Some(function.start) && caller.contract.moves_sp == 0
-        });
-        // Hundreds of callers start alike, and one of each kind will do.
-        let mut openings = FxHashSet::default();
-        let calls = calls.filter(|(caller, _)| {
-            let code = &proof.module.bytes()[caller.start as usize..];
-            openings.insert(code.first_chunk::<16>())
-        });
-        // Gives whether the caller has a frame pointer, if its table is right at the call.
-        let mut enter_from = |(caller, call): (&Function, &Call)| {
-            tracer.begin(caller.contract);
-            let mut has_frame_pointer = None;
-            self.analyser.frames(caller).visit(|boundary| {
-                if boundary.rva == call.site && tracer.trace.boundaries.is_empty() {
-                    let index = tracer.push(boundary, Instance::default());
-                    let verdict = Judge::new(&tracer.trace, &mut Winunwind, proof.scope.registers)
-                        .verdict(index);
-                    has_frame_pointer =
-                        (verdict == judge::Verdict::Right).then(|| boundary.has_frame_pointer());
-                }
-            });
-            tracer.call(function.contract, call.return_address);
-            has_frame_pointer
-        };
-        // A caller that is unwound from a frame pointer would hide a wrong SP, so it comes last.
-        let mut last_resort = None;
-        for call in calls.take(MOST_CALLERS_TRIED) {
-            match enter_from(call) {
-                Some(false) => return Some(call.0),
-                Some(true) => last_resort = last_resort.or(Some(call)),
-                None => {}
-            }
-        }
-        last_resort.and_then(|call| enter_from(call).and(Some(call.0)))
+    pub fn enter_from_caller(&mut self, helper: &Function) -> Option<&'p Function> {
+        moving_helpers::enter(self.proof, helper, &mut self.analyser, &mut self.tracer)
     }
 }
 

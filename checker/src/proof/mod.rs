@@ -10,6 +10,7 @@ mod evidence;
 mod examine;
 mod external;
 mod hazards;
+mod moving_helpers;
 mod screen;
 mod tracer;
 

@@ -77,6 +77,9 @@ impl Writer<'_> {
             }
             NearMiss::DispatchWithRex if self.anchor().0 != R10 => {
                 self.dispatch(R10, &[REX | 1, 0xFF, 0xE2]);
+                // A tail call may take its target in r10 from the path. Without this, the code as it
+                // is written would jump to the label again.
+                self.program.emit("not r10");
             }
             NearMiss::Pops if self.rsp_moved => {
                 for text in ["push rax", "push rax", "add rsp, 8", "pop rax"] {

@@ -1,55 +1,14 @@
 //! What the audits share.
 
-use std::{collections::BTreeMap, fmt, path::Path};
+use std::path::Path;
 
 use winunwind_model::{Arch, Role, Subject, Unwind};
 
+pub(super) use crate::proofs::counts::{Counts, saved, setting};
 use crate::{
     binary::{self, Module},
     proofs,
 };
-
-/// How often each thing happened, with the first example of it.
-#[derive(Default)]
-pub(super) struct Counts(BTreeMap<String, (u64, String)>);
-
-impl Counts {
-    pub fn add(&mut self, what: &str, example: impl FnOnce() -> String) {
-        match self.0.get_mut(what) {
-            Some((count, _)) => *count += 1,
-            None => drop(self.0.insert(what.to_owned(), (1, example()))),
-        }
-    }
-
-    pub fn merge(&mut self, other: Self) {
-        for (what, (count, example)) in other.0 {
-            self.0.entry(what).or_insert((0, example)).0 += count;
-        }
-    }
-
-    pub fn of(&self, what: &str) -> u64 {
-        self.0.get(what).map_or(0, |(count, _)| *count)
-    }
-
-    pub fn total(&self) -> u64 {
-        self.0.values().map(|(count, _)| count).sum()
-    }
-}
-
-impl fmt::Display for Counts {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let mut lines = self.0.iter();
-        lines.try_for_each(|(what, (count, example))| writeln!(f, "{count:>9} {what}  {example}"))
-    }
-}
-
-/// The number in an environment variable, by which a run by hand is made longer or shorter.
-pub(super) fn setting(name: &str, default: usize) -> usize {
-    std::env::var(name).map_or(default, |text| {
-        text.parse()
-            .unwrap_or_else(|_| panic!("{name} is not a number: {text}"))
-    })
-}
 
 /// The files of `./run real-world` for one architecture, each with its name less the extension.
 pub(super) fn shipped_modules(arch: Arch) -> impl Iterator<Item = (String, Module)> {

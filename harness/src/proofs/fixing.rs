@@ -7,9 +7,13 @@ use winunwind_checker::{
     binary::{Module, modules_of},
     fix::fix_module,
 };
-use winunwind_model::{Arch, Facts, Function, RegisterSet, Role, Subject, case};
+use winunwind_model::{Arch, Facts, Function, Register, RegisterSet, Role, Subject};
 
-use super::wine_gaps;
+use super::{
+    counts::{Counts, saved, setting},
+    inputs::overridden_at,
+    wine_gaps,
+};
 use crate::{
     Candidate, Process,
     judge::{Judge, Verdict},
@@ -18,6 +22,7 @@ use crate::{
 };
 
 const FIXED: &str = "fixed";
+const AGREES: &str = "agrees";
 
 /// The modules of `subject` with no table, and with no word of its contracts or fragments.
 fn stripped(subject: &Subject, process: &Process) -> Vec<Module> {
@@ -75,6 +80,10 @@ fn fix(subject: &Subject, run: &mut Run) -> Result<(), &'static str> {
     if let Some(statement) = subject.functions.iter().find_map(untold_contract) {
         return Err(statement);
     }
+    let mut boundaries = 0..run.trace.boundaries.len();
+    if boundaries.any(|index| overridden_at(run, subject, index).contains(Register::Sp)) {
+        return Err("contract: the path replaces a size that the code has fixed");
+    }
     let mut process = Process::clone(&run.trace.process);
     for module in stripped(subject, &process) {
         let (module, fixed) = fix_module(module).unwrap();
@@ -103,98 +112,70 @@ fn fix(subject: &Subject, run: &mut Run) -> Result<(), &'static str> {
     Ok(())
 }
 
-/// Gives how many subjects had each outcome.
-fn witness(arch: Arch, cases: u64, wine: Option<&Candidate>) -> BTreeMap<&'static str, u64> {
+/// Fixes the subjects of a sweep on `arch`, and holds the new tables against both witnesses.
+fn witness(arch: Arch) {
+    let wine = format!("ntdll:{}/../target/wine-10", env!("CARGO_MANIFEST_DIR"));
+    let mut wine = Candidate::named(&wine).unwrap().0.start().unwrap();
     let (mut machines, mut own) = (Machines::default(), crate::Winunwind);
-    let mut wine = wine.map(|candidate| candidate.0.start().unwrap());
-    let (mut outcomes, mut failures) = (BTreeMap::new(), BTreeMap::new());
-    let mut wine_verdicts: BTreeMap<&str, u64> = BTreeMap::new();
-    for mut subject in super::subjects(arch, "*", cases) {
+    let [mut outcomes, mut untold, mut under_wine, mut failures] =
+        [(); 4].map(|()| Counts::default());
+    for mut subject in super::subjects(arch, "*", setting("FIX_CASES", 20_000) as u64) {
         unlabel(&mut subject);
         let mut run = run::run(&subject, &mut machines).unwrap();
-        let outcome = fix(&subject, &mut run).err().unwrap_or(FIXED);
-        *outcomes.entry(outcome).or_default() += 1;
-        if outcome != FIXED {
+        if let Err(reason) = fix(&subject, &mut run) {
+            let counts = if reason.starts_with("contract") {
+                &mut untold
+            } else {
+                &mut outcomes
+            };
+            counts.add(reason, || saved(&subject));
             continue;
         }
-        let mut fail = |who: &str, index: usize, verdict: Verdict| {
-            let (function, instruction) = run.visits[index].site.of(&subject);
-            let place = format!(
-                "{}+{:#x} `{}`",
-                function.name, instruction.offset, instruction.text
-            );
-            failures
-                .entry(case::write(&subject))
-                .or_insert(format!("{who} at {place}: {verdict:?}"));
-            "unexplained"
-        };
+        outcomes.add(FIXED, String::new);
+        let mut failure = None;
         let mut judge = Judge::new(&run.trace, &mut own, RegisterSet::ALL);
+        let mut other = Judge::new(&run.trace, &mut *wine, RegisterSet::ALL);
         for index in 0..run.trace.boundaries.len() {
-            match judge.verdict(index) {
-                Verdict::Right => {}
-                verdict => _ = fail("winunwind", index, verdict),
+            match (judge.verdict(index), other.verdict(index)) {
+                (Verdict::Right, Verdict::Right) => under_wine.add(AGREES, String::new),
+                (Verdict::Right, verdict) => match wine_gaps::name(&run.trace, index, &verdict) {
+                    Some(gap) => under_wine.add(gap, String::new),
+                    None => _ = failure.get_or_insert(("Wine", index)),
+                },
+                _ => _ = failure.get_or_insert(("winunwind", index)),
             }
         }
-        let Some(wine) = &mut wine else {
-            continue;
-        };
-        let mut judge = Judge::new(&run.trace, &mut **wine, RegisterSet::ALL);
-        for index in 0..run.trace.boundaries.len() {
-            let name = match judge.verdict(index) {
-                Verdict::Right => "agrees",
-                verdict => wine_gaps::name(&run.trace, index, &verdict)
-                    .unwrap_or_else(|| fail("Wine", index, verdict)),
-            };
-            *wine_verdicts.entry(name).or_default() += 1;
+        if let Some((unwinder, index)) = failure {
+            let (function, instruction) = run.visits[index].site.of(&subject);
+            let what = format!("{unwinder} at {}+{:#x}", function.name, instruction.offset);
+            failures.add(&what, || saved(&subject));
         }
     }
-    println!("{arch}, subjects: {outcomes:#?}");
-    if wine.is_some() {
-        println!("{arch}, boundaries under Wine: {wine_verdicts:#?}");
-        assert!(
-            2 * wine_verdicts["agrees"] > wine_verdicts.values().sum(),
-            "the gaps swallow {arch}"
-        );
-    }
-    if let Some((case, first)) = failures.iter().min_by_key(|(case, _)| case.len()) {
-        let some: Vec<_> = failures.values().take(20).collect();
-        panic!(
-            "{} subjects fail: {some:#?}\n{first}, with new tables for\n{case}",
-            failures.len()
-        );
-    }
-    outcomes
-}
-
-fn assert_mostly_fixed(arch: Arch, cases: u64, wine: Option<&Candidate>) {
-    let outcomes = witness(arch, cases, wine);
-    let told = outcomes
-        .iter()
-        .filter(|(reason, _)| !reason.starts_with("contract"));
-    let told: u64 = told.map(|(_, count)| count).sum();
-    assert!(100 * outcomes[FIXED] >= 90 * told, "{outcomes:#?}");
-}
-
-fn at_length(arch: Arch) {
-    let cases = std::env::var("FIX_CASES").map_or(20_000, |text| text.parse().unwrap());
-    let wine = format!("ntdll:{}/../target/wine-10", env!("CARGO_MANIFEST_DIR"));
-    assert_mostly_fixed(arch, cases, Some(&Candidate::named(&wine).unwrap()));
+    println!(
+        "{arch}:\n{outcomes}Not told by the code:\n{untold}Boundaries under Wine:\n{under_wine}"
+    );
+    assert!(
+        failures.total() == 0,
+        "{arch} goes wrong under new tables:\n{failures}"
+    );
+    assert!(2 * under_wine.of(AGREES) > under_wine.total());
+    assert!(100 * outcomes.of(FIXED) >= 90 * outcomes.total());
 }
 
 #[test]
 #[ignore = "needs Wine's ntdll; `./run fix` runs it"]
 fn wine_agrees_on_x64() {
-    at_length(Arch::X64);
+    witness(Arch::X64);
 }
 
 #[test]
 #[ignore = "needs Wine's ntdll; `./run fix` runs it"]
 fn wine_agrees_on_arm64() {
-    at_length(Arch::Arm64);
+    witness(Arch::Arm64);
 }
 
 #[test]
 #[ignore = "needs Wine's ntdll; `./run fix` runs it"]
 fn wine_agrees_on_arm() {
-    at_length(Arch::Arm);
+    witness(Arch::Arm);
 }

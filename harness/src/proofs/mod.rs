@@ -1,8 +1,10 @@
 //! Tests that need the traces of generated functions, which the public interface does not show.
 
+pub(crate) mod counts;
 pub(crate) mod damage;
 mod dispatch;
 mod fixing;
+pub(crate) mod inputs;
 mod table_rules;
 mod transcript;
 mod wine_gaps;

@@ -45,10 +45,11 @@ impl Mapping {
             let table = table.as_ptr().cast::<c_void>();
             mapping.images.push(region);
             // The routine itself looks up where a jump leads, to tell a tail call.
-            // SAFETY: the table lies in a region that is freed only after it is taken back.
-            if count > 0
-                && unsafe { RtlAddFunctionTable(table.cast(), count as u32, image.base as _) }
-            {
+            let is_added = count > 0 && {
+                // SAFETY: the table lies in a region that is freed only after it is taken back.
+                unsafe { RtlAddFunctionTable(table.cast(), count as u32, image.base as _) }
+            };
+            if is_added {
                 mapping.tables.push(table);
             }
         }

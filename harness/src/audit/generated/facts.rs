@@ -2,13 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use winunwind_analysis::{
-    FrameFacts, Place, SavedCopy,
-    decode::{Decoder, Flow, Unit},
-};
+use winunwind_analysis::{FrameFacts, Place, SavedCopy};
 use winunwind_model::{Arch, Register, RegisterSet, Registers, Subject};
 
 use crate::{
+    proofs::inputs::overridden_at,
     run::Run,
     trace::{Boundary, Trace},
 };
@@ -117,36 +115,6 @@ impl<'a> Entry<'a> {
             Some(copy) => Err(format!("{copy:?}")),
             None => Ok(facts.anchors.len() + facts.kept.iter().count() + facts.copies.len()),
         }
-    }
-}
-
-/// The registers that a path's inputs set at a boundary. No real run does that, so what is stated of
-/// them does not count from there on. Nor does what is stated of SP, if it moves by such a register.
-fn overridden_at(run: &Run, subject: &Subject, index: usize) -> RegisterSet {
-    let (function, instruction) = run.visits[index].site.of(subject);
-    let inputs = subject.paths.iter().flat_map(|path| &path.inputs);
-    let inputs =
-        inputs.filter(|it| it.offset == instruction.offset && *it.function == *function.name);
-    let [before, now] =
-        [index.saturating_sub(1), index].map(|at| &run.trace.boundaries[at].registers);
-    let overridden = before.differences(now, inputs.map(|input| input.register).collect());
-    // Junk has 64 bits, and the size that a prolog has left in the register at most 32.
-    let held_size = subject.arch != Arch::Arm
-        && overridden
-            .iter()
-            .any(|it| before.get(it) <= u32::MAX.into());
-    let mut operations = Vec::new();
-    let allocates = held_size
-        && Decoder::new(subject.arch)
-            .decode(&instruction.bytes, 0, &mut operations)
-            .is_some_and(|decoded| {
-                matches!(decoded.flow, Flow::Call(_))
-                    || operations.iter().any(|it| it.writes().contains(Unit::SP))
-            });
-    if allocates {
-        overridden | Register::Sp
-    } else {
-        overridden
     }
 }
 

@@ -15,10 +15,10 @@ use winunwind_checker::{
     proof::{Proof, Scope, Unchecked, Verdict},
     table::Table,
 };
-use winunwind_model::{Arch, Contract, Kind, RegisterSet, Role, Severity, Subject, case};
+use winunwind_model::{Arch, Contract, Kind, RegisterSet, Role, Severity, Subject};
 
 use self::facts::Stated;
-use super::support::{Counts, is_decoy, setting, subjects};
+use super::support::{Counts, is_decoy, saved, setting, subjects};
 use crate::{
     Process, Winunwind, binary,
     confirm::{Confirmation, confirm},
@@ -124,20 +124,6 @@ struct Results {
     facts: usize,
     flips: Counts,
     faults: Counts,
-}
-
-/// Saves a case for whoever reads the failure, and gives its path.
-fn saved(subject: &Subject) -> String {
-    let folder = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("../target/audit");
-    let text = case::write(subject);
-    let hash = text
-        .bytes()
-        .fold(0, |hash, byte| crate::random::mix(hash ^ u64::from(byte)));
-    let name = format!("{}-{:08x}.toml", subject.arch, hash as u32);
-    std::fs::create_dir_all(&folder)
-        .and_then(|()| std::fs::write(folder.join(&name), text))
-        .unwrap();
-    format!("target/audit/{name}")
 }
 
 impl Results {

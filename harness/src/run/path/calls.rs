@@ -151,10 +151,15 @@ impl Follower<'_, '_> {
             let extended = self.recording.extended() & self.arch.extended_volatile();
             let volatile =
                 (self.arch.volatile() | extended | Register::Flags) - callee.contract.also_keeps;
-            let Recording { random, run, .. } = &mut *self.recording;
+            let Recording {
+                random,
+                run,
+                scrambles,
+                ..
+            } = &mut *self.recording;
             random.junk(self.arch, &mut self.live, volatile);
             run.trace.stack.junk_below(self.live.sp);
-            if self.arch == Arch::X64 {
+            if self.arch == Arch::X64 && *scrambles {
                 let home = callee.entry.sp.wrapping_add(8);
                 run.trace.stack.junk(home, X64_HOME_AREA as usize);
             }

@@ -13,7 +13,7 @@ use super::{
 };
 
 /// Whether unwinding gives the same with both tables, at each instruction that a walk finds in the
-/// function, and in any code that the entry has come to cover.
+/// function, and in any code that the entry has come to cover. Its own literals are no code.
 pub fn is_same(victim: &Victim<'_>, damaged: &Module) -> bool {
     let (module, mut is_same) = (victim.module, true);
     let compared = module.arch.non_volatile() | RegisterSet::PC_AND_SP;
@@ -25,7 +25,10 @@ pub fn is_same(victim: &Victim<'_>, damaged: &Module) -> bool {
     let (old, new) = (&victim.entry.range, &victim.range);
     walk(module, &victim.function, |_, state| compare(state));
     for gained in [new.start..old.start, old.end..new.end] {
-        if let Some(start) = first_instruction(module, gained.clone()) {
+        let is_literal = |rva: u32| victim.steps.iter().any(|step| step.literal == Some(rva));
+        // A pool of literals starts at a multiple of 4, after any padding.
+        let first = first_instruction(module, gained.clone());
+        if let Some(start) = first.filter(|&rva| !is_literal(rva.next_multiple_of(4))) {
             let function = Function {
                 start,
                 code: vec![gained],

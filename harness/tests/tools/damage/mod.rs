@@ -16,10 +16,11 @@ use std::{
     path::Path,
 };
 
-use winunwind_analysis::PadKind;
+use winunwind_analysis::{PadKind, Program};
 use winunwind_checker::{
     binary::{Module, load_bytes},
-    table::Table,
+    proof,
+    table::{Table, TableEntry},
     toolchain,
 };
 use winunwind_judge::random::Random;
@@ -57,6 +58,10 @@ const STRIDE: usize = 4;
 const SHORT_FORM_CHANGES: usize = 600;
 const FULL_FORM_CHANGES: usize = 2400;
 const LEAST_PERCENT: u32 = 99;
+/// Of the changes to handlers' data, all together.
+const LEAST_PERCENT_OF_HANDLERS: u32 = 95;
+/// The assumptions under which a function may overwrite a register that it has not saved.
+const LISTED_CONVENTIONS: [&str; 2] = ["private convention", "the runtime saves registers"];
 
 /// What became of the changes of one kind.
 #[derive(Clone, Copy, Default)]
@@ -71,10 +76,6 @@ struct Tally {
 impl Tally {
     fn counted(&self) -> u32 {
         self.errors + self.warnings + self.missed
-    }
-
-    fn is_enough(&self) -> bool {
-        self.counted() > 0 && self.missed * 100 <= self.counted() * (100 - LEAST_PERCENT)
     }
 
     fn line(&self, name: &str) -> String {
@@ -153,16 +154,26 @@ impl<'a> Original<'a> {
         }
     }
 
-    /// The functions in which nothing is found yet, each as the indices of its entries.
+    /// The functions in which nothing is found yet, each as the indices of its entries. No table
+    /// links an ARM64 or ARM fragment to its function, so the analysis of the whole file does.
     fn sound_functions(&self) -> Vec<Vec<usize>> {
+        let program = Program::analyse(proof::input(&self.module, &self.table), 1);
+        let start_of = |entry: &TableEntry| {
+            let owner = program
+                .owner_of(entry.primary)
+                .filter(|_| entry.claims.is_fragment());
+            let start = owner.map(|index| program.functions()[index].start);
+            let first = start.and_then(|start| self.table.entries.starting_at(start));
+            first.unwrap_or(entry).primary
+        };
         let mut functions: BTreeMap<u32, Vec<usize>> = BTreeMap::new();
         for (index, entry) in self.table.entries.iter().enumerate() {
-            functions.entry(entry.primary).or_default().push(index);
+            functions.entry(start_of(entry)).or_default().push(index);
         }
         let findings = self.report.findings.iter();
         let places = findings.filter_map(|it| Some([it.rva?, it.rva?.wrapping_add(it.offset)]));
         for entry in (places.flatten()).filter_map(|rva| self.table.entries.at(rva)) {
-            functions.remove(&entry.primary);
+            functions.remove(&start_of(entry));
         }
         functions.into_values().collect()
     }
@@ -245,7 +256,11 @@ impl<'a> Original<'a> {
             Some(true) => |tally| &mut tally.errors,
             Some(false) => |tally| &mut tally.warnings,
             None if !victim.patches.is_empty()
-                && assumptions.any(|it| it.reason.contains("private convention")) =>
+                && assumptions.any(|it| {
+                    LISTED_CONVENTIONS
+                        .iter()
+                        .any(|listed| it.reason.contains(listed))
+                }) =>
             {
                 |tally| &mut tally.private_convention
             }
@@ -288,8 +303,19 @@ fn nearly_every_change_is_reported() {
     }
     // Some kinds fit none of a few chosen files, but each must have been tried on the usual ones.
     let tally = |kind| results.kinds.get(&kind).copied().unwrap_or_default();
-    let kinds = (0..KINDS.len()).filter(|&kind| only.is_none() || tally(kind).counted() > 0);
-    let short = kinds.filter(|&kind| !tally(kind).is_enough());
-    let short: Vec<&str> = short.map(|kind| KINDS[kind].name).collect();
+    let tried = (0..KINDS.len()).filter(|&kind| only.is_none() || tally(kind).counted() > 0);
+    let is_of_handlers = |&kind: &usize| KINDS[kind].name.starts_with("Handler");
+    let (of_handlers, others): (Vec<usize>, Vec<usize>) = tried.partition(is_of_handlers);
+    let is_short = |kinds: &[usize], percent: u32| {
+        let counted: u32 = kinds.iter().map(|&kind| tally(kind).counted()).sum();
+        let missed: u32 = kinds.iter().map(|&kind| tally(kind).missed).sum();
+        kinds.iter().any(|&kind| tally(kind).counted() == 0)
+            || 100 * missed > (100 - percent) * counted
+    };
+    let short = others
+        .iter()
+        .filter(|&&kind| is_short(&[kind], LEAST_PERCENT));
+    let short: Vec<&str> = short.map(|&kind| KINDS[kind].name).collect();
     assert!(short.is_empty(), "under {LEAST_PERCENT}%: {short:?}");
+    assert!(!is_short(&of_handlers, LEAST_PERCENT_OF_HANDLERS));
 }

@@ -47,10 +47,12 @@ impl<'a> Victim<'a> {
     ) -> Option<Self> {
         let entry = &table.entries[index];
         let code = function.iter().map(|&it| table.entries[it].range.clone());
+        let entries = function.iter().map(|&it| &table.entries[it]);
+        let first = entries.clone().find(|it| !it.claims.is_fragment());
         let function = Function {
-            start: entry.primary,
+            start: first.unwrap_or(entry).primary,
             code: code.collect(),
-            has_handler: entry.handler.is_some(),
+            has_handler: entries.clone().any(|it| it.handler.is_some()),
         };
         if function.code.iter().map(Range::len).sum::<usize>() > LARGEST_FUNCTION {
             return None;
@@ -67,8 +69,8 @@ impl<'a> Victim<'a> {
             table,
             entry,
             index,
+            is_excused_funclet: excused_funclets.contains(&function.start),
             function,
-            is_excused_funclet: excused_funclets.contains(&entry.primary),
             steps: steps.into(),
             range: entry.range.clone(),
             unwind_data,

@@ -25,6 +25,8 @@ pub struct Step {
     pub rva: u32,
     pub instruction: Instruction,
     pub writes: Units,
+    /// The word of the image that it loads, if it names one.
+    pub literal: Option<u32>,
     /// No guess leads to it, it is in no IT block, and it neither stores nor uses SP.
     pub is_plain: bool,
 }
@@ -261,6 +263,12 @@ fn walk_with(
             rva,
             instruction,
             writes: (operations.iter()).fold(Units::EMPTY, |all, it| all | it.writes()),
+            literal: operations.iter().find_map(|operation| match operation {
+                Operation::Load { address, .. } if *address == Sum::in_image(address.offset) => {
+                    address.offset.try_into().ok()
+                }
+                _ => None,
+            }),
             is_plain: state.is_certain
                 && state.conditional == 0
                 && !stores

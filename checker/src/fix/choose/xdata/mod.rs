@@ -228,6 +228,10 @@ impl Fitter<'_> {
             return false;
         };
         self.boundaries[..count].iter().all(|at| {
+            // ARM looks a return address up inside its call, where only the body has one answer.
+            if at.is_call() && !(body_start..body_end).contains(&at.rva) {
+                return false;
+            }
             let (steps, mut skipped) = match at.rva {
                 rva if rva < body_start => (&prolog[..], body_start - rva),
                 rva if rva < body_end => (&prolog[..], 0),
