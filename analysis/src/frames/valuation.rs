@@ -10,7 +10,7 @@ use winunwind_model::{Arch, Registers};
 use super::Boundary;
 use crate::{
     decode::{Unit, Units},
-    domain::{Base, SymbolKind, Symbols, Value},
+    domain::{Base, State, SymbolKind, Symbols, Value},
 };
 
 /// How far below the entry SP other stacks are put.
@@ -37,6 +37,9 @@ pub struct Valuation {
     /// The bits that signing a return address sets.
     pub signature: u64,
     pub spread: Spread,
+    /// A volatile register that the function has not changed holds its value in `entry`, and not
+    /// junk. The walk from a helper goes on into a caller whose frame register that may be.
+    pub passes_volatiles: bool,
 }
 
 /// The vector register that `unit` is half of, and where that half starts.
@@ -108,7 +111,8 @@ impl Valuation {
         registers.int = self.junk.int;
         for unit in state.known_integers().integers() {
             let (value, number) = (state.get(unit), unit.index());
-            if value == Value::of(Base::Entry(unit)) {
+            let is_passed = |is_kept| value == State::passed_in(unit, is_kept);
+            if is_passed(true) || self.passes_volatiles && is_passed(false) {
                 registers.int[number] = self.entry.int[number] & self.arch.pointer_mask();
             } else if value.is_of_frame() {
                 registers.int[number] = self.value(value, symbols).unwrap_or_default();

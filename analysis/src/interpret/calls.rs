@@ -290,9 +290,8 @@ impl Interpreter<'_, '_> {
         let index = self.index;
         // A call that ends its entry may never return.
         let is_followed = |at: u32, length: u8| {
-            index
-                .entry_at(at)
-                .is_some_and(|entry| at + u32::from(length) < entry.range.end)
+            let entry = index.entry_at(at);
+            entry.is_none_or(|entry| at + u32::from(length) < entry.range.end)
         };
         let mut taken = 0;
         for _ in 0..LONGEST_LOOKAHEAD {

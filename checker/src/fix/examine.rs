@@ -1,7 +1,7 @@
 //! Asks `check` for its verdict on each function of a module, and plans for the wrong ones while
 //! their frame states are at hand.
 
-use std::{collections::BTreeSet, ops::Range};
+use std::ops::Range;
 
 use winunwind_analysis::parallel;
 use winunwind_model::Kind;
@@ -47,11 +47,11 @@ impl Examination {
     }
 }
 
-/// Plans for no function that starts at one of `settled`.
+/// Plans for the wrong functions only if `needs_plan` says so of the verdicts.
 pub(super) fn examine(
     module: &Module,
     options: &Options<'_>,
-    settled: &BTreeSet<u32>,
+    needs_plan: impl FnOnce(&Examination) -> bool,
 ) -> Result<Examination, Error> {
     let table = Table::of(module);
     let proof = Proof::new(module, &table, Scope::WHOLE, options.jobs);
@@ -63,12 +63,7 @@ pub(super) fn examine(
         || proof.examiner(),
         |examiner, &index| match interrupt::requested() {
             true => (Verdict::NotProved, None),
-            false => {
-                let examination = examiner.examine(index);
-                let wrong = examination.findings.iter().map(|found| found.rva);
-                let mut places = wrong.chain(examination.not_proved.iter().map(|it| it.0));
-                (examination.verdict(), places.next())
-            }
+            false => examiner.verdict(index),
         },
     );
     if interrupt::requested() {
@@ -107,14 +102,15 @@ pub(super) fn examine(
                 && function.assumptions.is_empty(),
             is_selected: (options.selects)(module, function.start),
         });
-    let examined: Vec<Examined> = examined.collect();
-    let is_wanted = |it: &Examined| {
-        it.verdict == Verdict::Wrong && it.is_selected && !settled.contains(&it.start)
-    };
-    let wanted = (0..examined.len()).filter(|&index| is_wanted(&examined[index]));
-    Ok(Examination {
-        plan: planner.plan(wanted.collect(), options.jobs),
-        functions: examined,
+    let mut examination = Examination {
+        functions: examined.collect(),
+        plan: Plan::default(),
         is_unsorted,
-    })
+    };
+    if needs_plan(&examination) {
+        let functions = examination.functions.iter().enumerate();
+        let wanted = functions.filter(|(_, it)| it.verdict == Verdict::Wrong && it.is_selected);
+        examination.plan = planner.plan(wanted.map(|(index, _)| index).collect(), options.jobs);
+    }
+    Ok(examination)
 }

@@ -26,6 +26,7 @@ pub enum ObstacleKind {
     /// The frame is known, but a size, an offset or an order fits no code.
     OutOfReach,
     CallEndsCode,
+    NeedsVersion3,
     /// The function is entered with an interrupted context, or returns with SP moved.
     SpecialContract,
     HandlerNeedsOneEntry,
@@ -82,6 +83,7 @@ impl ObstacleKind {
             Self::SpLost => "SP moves by an unknown amount, with no frame register",
             Self::OutOfReach => "no code reaches a part of the frame",
             Self::CallEndsCode => "a call's return address lies in other code",
+            Self::NeedsVersion3 => "it changes r30 or r31, which only version 3 can describe",
             Self::SpecialContract => "it is not entered or left as an ordinary call is",
             Self::HandlerNeedsOneEntry => "it has a handler, and needs several entries",
             Self::HandlerDataCannotMove => "its handler's data depends on its own address",
@@ -141,7 +143,7 @@ impl ObstacleKind {
             }
             Self::OutOfReach => format!("keep the saves {reach}"),
             Self::CallEndsCode => "put an int3 after this call".into(),
-            Self::SpecialContract | Self::SwitchesStacks => {
+            Self::SpecialContract | Self::SwitchesStacks | Self::NeedsVersion3 => {
                 "describe its frame in the source".into()
             }
             Self::HandlerNeedsOneEntry => {

@@ -258,6 +258,14 @@ impl<'a> Planner<'a> {
         if let Some(switch) = function.stack_switches.first() {
             return Err(ObstacleKind::SwitchesStacks.at(switch.site));
         }
+        let extended = contract.kept(arch) & arch.extended_registers();
+        if let Some(facts) = states
+            .facts
+            .iter()
+            .find(|it| !(extended - it.kept).is_empty())
+        {
+            return Err(ObstacleKind::NeedsVersion3.at(facts.rva));
+        }
         let old = self.map.entries_of(index);
         let guarded = self.handlers.guarded(&old)?;
         let entries = choose::entries(&Request {

@@ -1,9 +1,6 @@
 //! Rewrites one object or image, and holds the result against `check` before anyone sees it.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    path::Path,
-};
+use std::{collections::BTreeMap, path::Path};
 
 use super::{
     Error, Options,
@@ -19,7 +16,8 @@ use crate::{
     toolchain,
 };
 
-/// New entries can lead the analysis to more code, which may be wrong in its turn.
+/// New entries can lead the analysis to more code, which may be wrong in its turn, or make room for
+/// a repair that was refused. The last round changes nothing, and a second run would be the same.
 const MOST_ROUNDS: usize = 8;
 
 /// What became of one module.
@@ -93,7 +91,7 @@ impl Source<'_> {
         module: Module,
         options: &Options<'_>,
     ) -> Result<(Option<Vec<u8>>, Outcome), Error> {
-        let mut examination = examine(&module, options, &BTreeSet::new())?;
+        let mut examination = examine(&module, options, |_| true)?;
         let mut outcome = Outcome {
             module,
             fixed: None,
@@ -114,9 +112,10 @@ impl Source<'_> {
                 module: outcome.fixed.as_ref().unwrap_or(&outcome.module),
                 before: &examination,
             };
-            let accepted = round.run(&mut plan, &outcome.obstacles)?;
+            let accepted = round.run(&mut plan)?;
+            (outcome.repairs).retain(|old| !plan.repairs.contains_key(&old.start));
             outcome.repairs.extend(plan.repairs.into_values());
-            outcome.obstacles.extend(plan.obstacles);
+            outcome.obstacles = plan.obstacles;
             let Some((new_bytes, module, after)) = accepted else {
                 break;
             };
@@ -169,19 +168,15 @@ type Accepted = (Option<Vec<u8>>, Module, Examination);
 
 impl Round<'_> {
     /// Drops repairs from `plan` until `check` proves each that is left. `None` if nothing changes.
-    fn run(
-        &self,
-        plan: &mut Plan,
-        known: &BTreeMap<u32, Obstacle>,
-    ) -> Result<Option<Accepted>, Error> {
+    fn run(&self, plan: &mut Plan) -> Result<Option<Accepted>, Error> {
         while !plan.repairs.is_empty() || self.before.is_unsorted {
             let (bytes, module) = self.apply(plan)?;
-            let settled = known
-                .keys()
-                .chain(plan.obstacles.keys())
-                .chain(plan.repairs.keys());
-            let after = examine(&module, self.options, &settled.copied().collect())?;
-            let refuted = self.refuted(plan, &after)?;
+            let mut refuted = Ok(BTreeMap::new());
+            let after = examine(&module, self.options, |after| {
+                refuted = self.refuted(plan, after);
+                refuted.as_ref().is_ok_and(BTreeMap::is_empty)
+            })?;
+            let refuted = refuted?;
             if refuted.is_empty() {
                 return Ok(Some((bytes, module, after)));
             }

@@ -1,5 +1,7 @@
 //! The full judgement of one function: the worst that shows at each instruction, and its findings.
 
+use std::ops::ControlFlow;
+
 use rustc_hash::FxHashMap;
 use winunwind_analysis::{
     Analyser, Assumption, Boundary, Frames, Function, Obstacle, Point, range_at,
@@ -250,20 +252,40 @@ impl<'p, 'a> Examiner<'p, 'a> {
         self.analyser.frames(function)
     }
 
-    /// Judges the table of the function at this index of the program's.
-    pub fn examine(&mut self, index: usize) -> Examination {
+    /// The verdict that [`examine`](Self::examine) would lead to, and the first instruction that
+    /// stands in the way of a proof. It is quicker, since one fault will do.
+    pub fn verdict(&mut self, index: usize) -> (Verdict, Option<u32>) {
+        let mut fault = None;
+        if self.screened(index).is_none() {
+            let function = &self.proof.program.functions()[index];
+            self.try_function(function, |trial, _| fault = trial.first_fault());
+        }
+        if fault.is_some() {
+            return (Verdict::Wrong, fault);
+        }
+        let examination = self.examine(index);
+        let wrong = examination.findings.iter().map(|found| found.rva);
+        let mut places = wrong.chain(examination.not_proved.iter().map(|it| it.0));
+        (examination.verdict(), places.next())
+    }
+
+    /// The count of the function's instructions, if the screening has left nothing to be said of it.
+    fn screened(&self, index: usize) -> Option<u32> {
         let function = &self.proof.program.functions()[index];
         let is_plain = function.borrowed.is_empty()
             && function.hazards.is_empty()
             && function.obstacles.is_empty();
-        match self
-            .proof
+        self.proof
             .screened
             .get(index)
-            .copied()
-            .flatten()
             .filter(|_| is_plain)
-        {
+            .copied()?
+    }
+
+    /// Judges the table of the function at this index of the program's.
+    pub fn examine(&mut self, index: usize) -> Examination {
+        let function = &self.proof.program.functions()[index];
+        match self.screened(index) {
             Some(count) => Examination {
                 boundaries: count.into(),
                 judged_bytes: function.code.iter().map(|range| range.len() as u64).sum(),
@@ -390,6 +412,21 @@ pub(super) fn note(
 }
 
 impl Trial<'_, '_, '_> {
+    /// The first boundary that is a mismatch, if a path shows it.
+    fn first_fault(&mut self) -> Option<u32> {
+        let (bench, mut first) = (&mut self.bench, None);
+        let mut is_wrong = |boundary: &Boundary<'_>| {
+            let verdict = bench.judge(boundary, &mut Winunwind).0;
+            matches!(verdict, judge::Verdict::Wrong(_)) && !boundary.is_sp_uncertain()
+        };
+        self.frames.visit_runs(&mut |boundary| {
+            first = first.or_else(|| is_wrong(boundary).then(|| (boundary.point, boundary.pc())));
+            first.map_or(ControlFlow::Continue(()), |_| ControlFlow::Break(()))
+        });
+        let (point, pc) = first?;
+        self.frames.find_path(point, is_wrong).map(|_| pc)
+    }
+
     /// Notes what is right, and gives the mismatches in the order of their states. What those are
     /// is noted once their causes are known.
     fn judge_table(&mut self) -> Vec<Mismatch> {

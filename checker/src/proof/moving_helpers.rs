@@ -19,8 +19,9 @@ use super::{
 };
 use crate::binary::Module;
 
-/// So many callers of one kind are tried for one whose own table is right at the call.
-const MOST_CALLERS_TRIED: usize = 16;
+/// So many callers of one kind are tried for one with no frame pointer, whose table is right at the
+/// call. Baselines name a fault by the registers that it spoils in the first such caller.
+const MOST_CALLERS_TRIED: usize = 64;
 
 /// How a caller's table unwinds from a call's return address, against how it does from the
 /// instructions on either side. This only chooses what is judged, and is no part of the truth.
@@ -100,29 +101,33 @@ pub(super) fn enter<'p>(
         }
         *tries -= 1;
         tracer.begin(caller.contract);
-        let mut is_right_at_call = false;
+        let mut has_frame_pointer = None;
         analyser.frames(caller).visit(|boundary| {
             if boundary.rva == call.site && tracer.trace.boundaries.is_empty() {
-                is_right_at_call = is_right(proof, tracer, boundary);
+                let is_right = is_right(proof, tracer, boundary);
+                has_frame_pointer = is_right.then(|| boundary.has_frame_pointer());
             }
         });
-        if !is_right_at_call {
+        let Some(has_frame_pointer) = has_frame_pointer else {
             continue;
-        }
-        *tries = 0;
+        };
         tracer.call(helper.contract, call.return_address);
-        let (entered, mut is_right_throughout) = (tracer.clone(), true);
+        let (entered, mut is_wrong) = (tracer.clone(), false);
         let frames = analyser.frames(helper);
-        frames.visit(|boundary| is_right_throughout &= is_right(proof, tracer, boundary));
-        if chosen.is_none() || !is_right_throughout {
-            chosen = Some((caller, entered));
+        frames.visit(|boundary| is_wrong |= !is_right(proof, tracer, boundary));
+        if !is_wrong || !has_frame_pointer {
+            *tries = 0;
         }
-        if !is_right_throughout {
+        let rank = (is_wrong, !has_frame_pointer);
+        if chosen.as_ref().is_none_or(|&(best, _, _)| rank > best) {
+            chosen = Some((rank, caller, entered));
+        }
+        if rank == (true, true) {
             break;
         }
     }
     let caller;
-    (caller, *tracer) = chosen?;
+    (_, caller, *tracer) = chosen?;
     Some(caller)
 }
 

@@ -144,6 +144,7 @@ impl<'a> Tracer<'a> {
                 return_address: 0,
                 signature,
                 spread: Spread::Most,
+                passes_volatiles: false,
             },
             expected: Expected {
                 caller: 0,
@@ -198,13 +199,14 @@ impl<'a> Tracer<'a> {
         }
         let (mut entry, mut return_address) = (caller.clone(), caller.pc);
         if let Some(kind) = contract.frame.filter(|kind| kind.exists_on(arch)) {
-            let entered = frames::enter(
-                (arch, kind),
-                &caller,
-                PcKind::Interrupted,
-                stack,
-                &mut Random::new(2),
-            );
+            let enter = |stack: &mut Stack, seed: u64| {
+                let (recorded, random) = (PcKind::Interrupted, &mut Random::new(seed));
+                frames::enter((arch, kind), &caller, recorded, stack, random)
+            };
+            // A trap frame may or may not hold the vector registers, and hides least if it does not.
+            let held = |&seed: &u64| enter(&mut stack.clone(), seed).held.iter().count();
+            let seed = (2..10).min_by_key(held).unwrap_or_default();
+            let entered = enter(stack, seed);
             entered
                 .lost
                 .iter()
@@ -215,6 +217,7 @@ impl<'a> Tracer<'a> {
             entry.sp = entry.sp.wrapping_sub(8);
         }
         (self.valuation.entry, self.valuation.return_address) = (entry, return_address);
+        self.valuation.passes_volatiles = next.is_some();
         self.written.clear();
         self.expected = Expected {
             caller: self.trace.add_caller(caller),

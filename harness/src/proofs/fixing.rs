@@ -84,6 +84,14 @@ fn fix(subject: &Subject, run: &mut Run) -> Result<(), &'static str> {
     if boundaries.any(|index| overridden_at(run, subject, index).contains(Register::Sp)) {
         return Err("contract: the path replaces a size that the code has fixed");
     }
+    let replaces_pointer = |index: usize| {
+        let before = &run.trace.boundaries[index - 1].registers;
+        let mut replaced = overridden_at(run, subject, index).iter();
+        replaced.any(|it| run.layout.stack.contains(&(before.get(it) as u64)))
+    };
+    if (1..run.trace.boundaries.len()).any(replaces_pointer) {
+        return Err("contract: the path replaces a pointer into the frame");
+    }
     let mut process = Process::clone(&run.trace.process);
     for module in stripped(subject, &process) {
         let (module, fixed) = fix_module(module).unwrap();

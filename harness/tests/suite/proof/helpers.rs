@@ -107,6 +107,24 @@ fn a_first_caller_with_a_frame_pointer_hides_no_fault_of_the_helper() {
 }
 
 #[test]
+fn a_frame_pointer_in_a_callers_body_hides_no_fault_that_its_epilog_meets() {
+    let findings = |pop_codes: &str| {
+        let [_, push, pop] = with_cookie("03 00 00 08  01 e4 00 00");
+        let asm = "stp x29, x30, [sp, #-16]!; mov x29, sp; bl __security_push_cookie;
+            bl __security_pop_cookie; bl __security_push_cookie; nop;
+            bl __security_pop_cookie; ldp x29, x30, [sp], #16; ret";
+        let f = function(
+            "f",
+            asm,
+            r#"unwind = "09 00 20 11  01 e1 81 e4  01 81 e4 00""#,
+        );
+        run("arm64", &[&f, &push, &pop.replace("e4 01 ec", pop_codes)]).findings()
+    };
+    assert_eq!(findings("e4 01 ec"), [""; 0]);
+    assert!(findings("e4 00 ec")[0].starts_with("__security_pop_cookie+0x4"));
+}
+
+#[test]
 fn a_caller_with_no_home_area_needs_a_callee_that_uses_none() {
     let f = function(
         "f",

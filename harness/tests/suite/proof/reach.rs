@@ -171,3 +171,33 @@ fn the_middle_of_an_instruction_is_not_taken_for_a_start() {
     let checked = run("x64", &[&framed("nop"), &leaf, &next]);
     assert!(checked.findings().is_empty(), "{:?}", checked.findings());
 }
+
+#[test]
+fn a_comparison_that_other_paths_pass_by_does_not_bound_a_table() {
+    let f = framed(
+        "cmp ecx, 1; jbe guard; nop; guard:; cmp ecx, 2; ja done; lea rdx, [rip+0x1fe9];
+         movsxd rax, dword ptr [rdx+rcx*4]; add rax, rdx; jmp rax; xor edi, edi; done:",
+    );
+    let rows = [0x1022, 0x1022, 0x1020].map(|rva: u32| rva.wrapping_sub(0x3000));
+    let table = data(0x3000, &words(&rows));
+    expect("x64", &[&f, &table], &["f+0x22 unsaved-register"]);
+}
+
+#[test]
+fn a_function_under_anothers_entry_is_found_but_a_label_is_not_taken_for_one() {
+    let f = |rest: &str| {
+        let asm = format!("{X64_PROLOG}; lea rax, [rip+7]; {X64_EPILOG}; int3; {rest}");
+        run("x64", &[&function("f", &asm, "rva = 0x1000")])
+    };
+    assert_eq!(f("xor eax, eax; ret").status, 1);
+    let label = f(X64_EPILOG);
+    assert_eq!((label.status, label.report.totals.unchecked), (0, 3));
+}
+
+#[test]
+fn a_routine_that_calls_its_own_with_no_frame_is_found() {
+    let holder = "ret; push rbx; call own; pop rbx; call own; ret; own:; ret";
+    let holder = function("holder", holder, "rva = 0x2000");
+    let checked = run("x64", &[&framed("lea rax, [rip+0xff5]"), &holder]);
+    assert_eq!(checked.findings(), ["0x2001+0x1 missing-entry"]);
+}

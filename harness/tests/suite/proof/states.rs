@@ -143,3 +143,25 @@ fn a_table_that_counts_in_vectors_is_judged_at_every_length() {
     let in_vectors = run("arm64", &[&f("df 01 e4 e4")]);
     assert_eq!(in_vectors.findings()[0], "f+0x4 wrong-registers");
 }
+
+#[test]
+fn a_fault_on_one_arm_inside_a_loop_has_a_path() {
+    let f = |on_one_arm: &str| {
+        framed(&format!(
+            "again:; nop; nop; nop; nop; nop; nop; nop; nop; test edx, edx; jz over; {on_one_arm};
+            over:; dec ecx; jnz again"
+        ))
+    };
+    expect("x64", &[&f("xor esi, esi")], &["f+0x5 unsaved-register"]);
+    expect("x64", &[&f("xor ebx, ebx")], &[]);
+}
+
+#[test]
+fn a_trap_frame_need_not_hold_the_vector_registers() {
+    let f = |body: &str| {
+        let keys = "unwind = '02 00 00 08  e8 e4 00 00'\ncontract = { frame = 'trap' }";
+        function("f", &format!("{body}; brk #1"), keys)
+    };
+    expect("arm64", &[&f("nop")], &[]);
+    assert_eq!(run("arm64", &[&f("mvn v8.8b, v8.8b")]).status, 1);
+}

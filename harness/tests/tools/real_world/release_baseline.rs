@@ -19,11 +19,21 @@ fn each_error_in_the_releases_baseline_still_matches() {
     let report = check(&package.join("../target/real-world/files"), &arguments).report;
     assert_eq!(report.problems, []);
 
-    // The entries of `labels.tsv` that are not real may go: the false one and the deliberate one.
     let errors = Kind::ALL
         .iter()
         .filter(|it| it.severity() == Severity::Error);
     let mut stale = report.stale_baseline;
     stale.retain(|entry| errors.clone().any(|kind| entry.contains(kind.name())));
-    assert!(stale.len() <= 2, "{stale:#?}");
+    let expected = [
+        // The release filed this fault under the function before its own, which it had not found.
+        "cryptography-x64.pyd: x64: fingerprint 2013147acde919a8: missing-entry (rsi,rdi)",
+        // It was labelled deliberate, and is now a listed private convention.
+        "cryptography-x64.pyd: x64: fingerprint 341bd96b478df47d: unsaved-register (rdi)",
+    ];
+    assert_eq!(stale, expected);
+    let mut places = report
+        .findings
+        .iter()
+        .map(|it| (it.rva, it.offset, &*it.cause));
+    assert!(places.any(|it| it == (Some(0x38_7400), 0x1A, "rsi,rdi")));
 }
