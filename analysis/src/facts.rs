@@ -1,6 +1,6 @@
 //! Frame states in the terms that unwind data has: what holds before an instruction on every path.
 
-use winunwind_model::{Register, RegisterSet};
+use winunwind_model::{Arch, Register, RegisterSet};
 
 use crate::decode::{Flow, Key};
 
@@ -23,6 +23,28 @@ pub struct FrameFacts {
     pub copies: Vec<SavedCopy>,
     /// The key that the return address in lr is signed with.
     pub lr_key: Option<Key>,
+}
+
+impl FrameFacts {
+    /// Those of the caller's `registers` that lie nowhere, so that no unwinder could give them back.
+    pub fn lost(&self, arch: Arch, registers: RegisterSet) -> RegisterSet {
+        let has_sp = !self.anchors.is_empty();
+        let copies = self.copies.iter();
+        let found = copies.filter(|it| {
+            has_sp || it.register != Register::Sp || !matches!(it.place, Place::Frame(_))
+        });
+        let mut held = self.kept | found.map(|copy| copy.register).collect::<RegisterSet>();
+        if has_sp {
+            held |= Register::Sp;
+        }
+        if arch
+            .link_register()
+            .is_some_and(|lr| self.kept.contains(lr))
+        {
+            held |= Register::Pc;
+        }
+        registers - held
+    }
 }
 
 /// `register` is the caller's SP plus `offset`.

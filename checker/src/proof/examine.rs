@@ -28,6 +28,8 @@ pub enum Unchecked {
     Unsupported,
     /// Another unwinder was to be judged, and cannot be.
     TableIsWrong,
+    /// The same for one that ignores tables.
+    CallerIsLost,
     NoPathShowsIt,
     NoCaller,
     Orphan,
@@ -42,6 +44,7 @@ impl Unchecked {
             Self::NotAtCall => "not at a call",
             Self::Unsupported => "the unwinder does not support it",
             Self::TableIsWrong => "the table is wrong there",
+            Self::CallerIsLost => "the code holds one of its caller's values nowhere",
             Self::NoPathShowsIt => {
                 "the state does not match the table, but no single path shows that"
             }

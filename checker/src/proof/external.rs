@@ -1,5 +1,5 @@
 //! Judges another unwinder on a function's states. Unless it ignores tables, it is asked only where
-//! the table is right.
+//! the table is right. If it does, it is asked wherever the code still holds its caller's values.
 
 use std::cell::LazyCell;
 
@@ -12,7 +12,7 @@ use winunwind_judge::{
     trace::Trace,
     unwinders::Walker,
 };
-use winunwind_model::Kind;
+use winunwind_model::{Kind, RegisterSet};
 
 use super::{
     Found, Unchecked,
@@ -67,6 +67,10 @@ fn ask(trial: &mut Trial<'_, '_, '_>, walker: &mut dyn Walker) -> Vec<(Question,
     let (bench, registers) = (&mut trial.bench, trial.proof.scope.registers);
     let (mut batch, mut answers) = (Vec::<Question>::new(), Vec::new());
     let ignores_tables = walker.ignores_tables();
+    let contract = trial.function.contract;
+    let wanted = (contract.kept(bench.arch) | RegisterSet::PC_AND_SP)
+        & walker.restores(bench.arch)
+        & registers;
     let mut flush = |trace: &Trace, batch: &mut Vec<Question>| {
         if !batch.is_empty() {
             let mut judge = Judge::new(trace, walker, registers);
@@ -84,6 +88,15 @@ fn ask(trial: &mut Trial<'_, '_, '_>, walker: &mut dyn Walker) -> Vec<(Question,
     trial.frames.visit(|boundary| {
         if bench.scope.at_calls_only && !boundary.is_in_callee() {
             return note(&mut trial.instructions, boundary, Judgement::NotAtCall);
+        }
+        if ignores_tables
+            && !boundary
+                .facts(bench.arch)
+                .lost(bench.arch, wanted)
+                .is_empty()
+        {
+            let judgement = Judgement::Unchecked(Unchecked::CallerIsLost);
+            return note(&mut trial.instructions, boundary, judgement);
         }
         if batch.len() >= BATCH_SIZE
             || bench.tracer.trace.process.vector_length != boundary.vector_length()

@@ -18,8 +18,13 @@ const ORDINARY: &str = "{x64::[!ms]*,x64::{many-codes,mixed,saves,small-frames},
     arm64::xdata::{any-reg,canonical,frame-pointer,probe,reserved,save-next,saves,signed},\
     arm::xdata::{doubles,frame-register,pushes}}";
 
-/// Each with its wrong boundaries. Those are in a switch of stacks, which no rule can describe.
-const LIBRARIES: [(&str, u64); 2] = [("vcruntime140-arm64.dll", 0), ("vcruntime140-x64.dll", 23)];
+const LIBRARIES: [&str; 5] = [
+    "dav1d-arm64.dll",
+    "dav1d-x64.dll",
+    "vcruntime140-arm64.dll",
+    "vcruntime140-x64.dll",
+    "wintun-arm.dll",
+];
 
 fn target() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../target")
@@ -83,10 +88,10 @@ fn the_rules_are_right_where_the_table_is_wrong_or_missing() {
 
 #[test]
 fn the_rules_of_shipped_code_are_right_and_never_overlap() {
-    for (name, wrong) in LIBRARIES {
+    for name in LIBRARIES {
         let path = target().join("real-world/files").join(name);
-        let totals = judge(&["check", path.to_str().unwrap()], wrong).totals;
-        assert!(totals.boundaries > 10_000, "{name}");
+        let totals = judge(&["check", path.to_str().unwrap()], 0).totals;
+        assert!(totals.boundaries > 10 * totals.unchecked, "{name}");
 
         let written = Command::new(HARNESS)
             .arg("cfi")
