@@ -95,7 +95,7 @@ fn trials(shared: &Arc<Shared>) -> Result<Vec<Trial>, String> {
     let walker = candidate.start()?;
     let mut trials = Vec::new();
     let mut add =
-        |name: String, ignored: bool, test: Box<dyn FnOnce(&Shared) -> Outcome + Send>| {
+        |name: String, ignored: bool, test: Box<dyn FnOnce(&Shared) -> TrialResult + Send>| {
             let shared = shared.clone();
             trials.push(Trial::test(name, move || test(&shared)).with_ignored_flag(ignored));
         };
@@ -120,14 +120,14 @@ fn trials(shared: &Arc<Shared>) -> Result<Vec<Trial>, String> {
     Ok(trials)
 }
 
-type Outcome = Result<(), Failed>;
+type TrialResult = Result<(), Failed>;
 
 impl Shared {
-    fn family(&self, source: Source) -> Outcome {
+    fn family(&self, source: Source) -> TrialResult {
         self.conclude(self.sweep.run_sources(&[source], false))
     }
 
-    fn case(&self, path: PathBuf) -> Outcome {
+    fn case(&self, path: PathBuf) -> TrialResult {
         let short = PathBuf::from(corpus::without_extension(&path));
         let mut report = replay_with(&short, &self.sweep.candidates[0], &self.sweep.focus);
         report.viewers.clear();
@@ -141,7 +141,7 @@ impl Shared {
 
     /// Runs a sweep of its own, since under nextest it sees no other test's. A part of the default
     /// sweep nearly always fills the matrix, so that is tried first.
-    fn coverage(&self, arch: Arch) -> Outcome {
+    fn coverage(&self, arch: Arch) -> TrialResult {
         let mut sweep = self.sweep.clone().archs(&[arch]);
         sweep.corpus = None;
         let mut faults = Vec::new();
@@ -166,7 +166,7 @@ impl Shared {
         verdict(faults)
     }
 
-    fn conclude(&self, report: Report) -> Outcome {
+    fn conclude(&self, report: Report) -> TrialResult {
         let problems = report.problems.iter().map(ToString::to_string);
         let failing = report.findings.iter().filter(|finding| finding.fails());
         let unsaved = failing.clone().filter_map(|finding| finding.case.as_ref());
@@ -183,7 +183,7 @@ impl Shared {
     }
 }
 
-fn verdict(messages: Vec<String>) -> Outcome {
+fn verdict(messages: Vec<String>) -> TrialResult {
     if messages.is_empty() {
         Ok(())
     } else {

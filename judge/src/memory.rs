@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 
 use crate::{
     process::Process,
-    stack::{Mark, Stack},
+    stack::{Stack, StackSnapshot},
     trace::{Boundary, Trace},
 };
 
@@ -12,7 +12,7 @@ use crate::{
 pub struct Memory<'a> {
     process: &'a Process,
     stack: &'a Stack,
-    mark: Mark,
+    mark: StackSnapshot,
     /// The bottom of the red zone.
     floor: u64,
     stale_read: Cell<Option<u64>>,

@@ -1,7 +1,7 @@
 //! Stack memory that reads as junk until it is written, and remembers its past.
 //!
 //! Frames reach 4 GiB, so nothing is filled: junk is a function of the address, and writes go to
-//! a log. A boundary keeps a [`Mark`] in that log instead of a copy of the stack.
+//! a log. A boundary keeps a [`StackSnapshot`] in that log instead of a copy of the stack.
 
 use std::ops::Range;
 
@@ -13,7 +13,7 @@ const WORD: u64 = 8;
 
 /// A moment in a stack's life.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Mark(u32);
+pub struct StackSnapshot(u32);
 
 #[derive(Clone, Copy, Debug)]
 struct Write {
@@ -33,7 +33,7 @@ pub struct Stack {
     /// No word below this address holds anything but junk.
     lowest: u64,
     /// Writes before this mark are history, and may not be amended.
-    sealed: Mark,
+    sealed: StackSnapshot,
 }
 
 impl Stack {
@@ -44,18 +44,18 @@ impl Stack {
             log: Vec::with_capacity(64),
             latest: FxHashMap::with_capacity_and_hasher(48, Default::default()),
             lowest: u64::MAX,
-            sealed: Mark(0),
+            sealed: StackSnapshot(0),
         }
     }
 
     /// The present moment, to be read again later.
-    pub fn mark(&mut self) -> Mark {
+    pub fn mark(&mut self) -> StackSnapshot {
         self.sealed = self.now();
         self.sealed
     }
 
     /// Goes back to `mark`, and forgets all that was written since.
-    pub fn rewind(&mut self, mark: Mark) {
+    pub fn rewind(&mut self, mark: StackSnapshot) {
         let kept = self.log.len().min(mark.0 as usize);
         for undone in self.log.drain(kept..).rev() {
             match undone.previous {
@@ -69,8 +69,8 @@ impl Stack {
         self.sealed = self.now();
     }
 
-    fn now(&self) -> Mark {
-        Mark(self.log.len() as u32)
+    fn now(&self) -> StackSnapshot {
+        StackSnapshot(self.log.len() as u32)
     }
 
     /// What the aligned word at `address` holds when nothing has written it.
@@ -78,7 +78,7 @@ impl Stack {
         mix(address ^ self.seed)
     }
 
-    fn word_at(&self, address: u64, mark: Mark) -> u64 {
+    fn word_at(&self, address: u64, mark: StackSnapshot) -> u64 {
         let mut candidate = self.latest.get(&address).copied();
         while let Some(index) = candidate {
             let write = &self.log[index as usize];
@@ -109,7 +109,7 @@ impl Stack {
     }
 
     /// Fills `bytes` with what lay at `address` at `mark`.
-    pub fn read_at(&self, mark: Mark, address: u64, bytes: &mut [u8]) {
+    pub fn read_at(&self, mark: StackSnapshot, address: u64, bytes: &mut [u8]) {
         if let Ok(word) = <&mut [u8; 8]>::try_from(&mut *bytes)
             && address.is_multiple_of(WORD)
         {
@@ -169,7 +169,7 @@ impl Stack {
     }
 
     /// The aligned words that had been turned back into junk at `mark`, with what they held before.
-    pub fn erased(&self, mark: Mark) -> impl Iterator<Item = (u64, u64)> {
+    pub fn erased(&self, mark: StackSnapshot) -> impl Iterator<Item = (u64, u64)> {
         self.latest.iter().filter_map(move |(&address, &latest)| {
             let history = std::iter::successors(Some(latest), |&at| self.log[at as usize].previous);
             let earlier = history.filter(|&at| at < mark.0);
@@ -181,7 +181,7 @@ impl Stack {
     }
 
     /// The aligned words that did not hold junk at `mark`, with their values, in no order.
-    pub fn written(&self, mark: Mark) -> impl Iterator<Item = (u64, u64)> {
+    pub fn written(&self, mark: StackSnapshot) -> impl Iterator<Item = (u64, u64)> {
         self.latest
             .keys()
             .map(move |&address| (address, self.word_at(address, mark)))

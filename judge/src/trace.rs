@@ -7,7 +7,7 @@ use winunwind_model::{Facts, PcKind, RegisterSet, Registers};
 
 use crate::{
     process::Process,
-    stack::{Mark, Stack},
+    stack::{Stack, StackSnapshot},
 };
 
 #[derive(Clone, Debug)]
@@ -32,7 +32,7 @@ pub struct Boundary {
 
     pub pc_kind: PcKind,
     /// The stack as it stood.
-    pub mark: Mark,
+    pub mark: StackSnapshot,
     /// An exception thrown by a callee would be unwound from here.
     pub at_call: bool,
     /// The first step of the walk.

@@ -99,6 +99,13 @@ impl Instruction {
     }
 }
 
+/// An ordinary instruction that goes on to the next, and names no address in the image.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Plain {
+    pub length: u8,
+    pub uses_memory: bool,
+}
+
 enum Backend {
     X64(Box<x64::Decoder>),
     Arm64,
@@ -136,6 +143,12 @@ impl Decoder {
             operations.truncate(before);
         }
         instruction
+    }
+
+    /// The instruction at the start of `bytes`, if one look shows it to be plain. Only x64's can.
+    #[inline]
+    pub fn plain(&self, bytes: &[u8]) -> Option<Plain> {
+        matches!(self.0, Backend::X64(_)).then(|| x64::plain::read(bytes))?
     }
 
     /// [`decode`](Self::decode) for a sweep over a whole image. The length, the flow and the usage

@@ -132,12 +132,6 @@ impl<'b> Boundary<'b> {
             .any(|kind| kind == SymbolKind::Released)
     }
 
-    /// Whether a register that a table could name as its frame register points into the frame.
-    pub fn has_frame_pointer(&self) -> bool {
-        let mut candidates = self.frame_pointers.iter();
-        candidates.any(|unit| self.state.get(unit).is_on_stack())
-    }
-
     /// The non-volatile registers that no longer hold what the caller passed, and lr if it no
     /// longer holds the return address.
     pub fn changed(&self) -> RegisterSet {

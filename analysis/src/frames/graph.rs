@@ -24,14 +24,14 @@ pub(super) type NodeId = u32;
 const NONE: NodeId = NodeId::MAX;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Place {
+pub(super) enum JoinPoint {
     Instruction(InstructionId),
     Hub { hub: u32, first_jump: InstructionId },
 }
 
 #[derive(Debug)]
 pub(super) struct Node {
-    pub place: Place,
+    pub place: JoinPoint,
     /// Work is done in this order, so that most paths have come to a join before it is left.
     pub rva: u32,
     pub state: Box<State>,
@@ -84,10 +84,10 @@ impl Graph {
         self.nodes.len()
     }
 
-    pub fn at(&self, place: Place) -> impl Iterator<Item = NodeId> {
+    pub fn at(&self, place: JoinPoint) -> impl Iterator<Item = NodeId> {
         let first = match place {
-            Place::Instruction(id) => self.first_at_instruction.get(id as usize),
-            Place::Hub { hub, .. } => self.first_at_hub.get(hub as usize),
+            JoinPoint::Instruction(id) => self.first_at_instruction.get(id as usize),
+            JoinPoint::Hub { hub, .. } => self.first_at_hub.get(hub as usize),
         };
         let exists = |id: NodeId| (id != NONE).then_some(id);
         std::iter::successors(first.copied().and_then(exists), move |&id| {
@@ -96,7 +96,7 @@ impl Graph {
     }
 
     /// The nodes at `place` that only their SPs can keep apart from `state`.
-    pub fn peers(&self, place: Place, state: &State) -> impl Iterator<Item = NodeId> {
+    pub fn peers(&self, place: JoinPoint, state: &State) -> impl Iterator<Item = NodeId> {
         let key = |state: &State| {
             (
                 state.unrolling.turn,
@@ -111,7 +111,7 @@ impl Graph {
     }
 
     #[inline]
-    pub fn home(&self, place: Place, state: &State) -> Home {
+    pub fn home(&self, place: JoinPoint, state: &State) -> Home {
         let (mut count, mut merging) = (0, None);
         for id in self.peers(place, state) {
             match &self[id] {
@@ -124,10 +124,16 @@ impl Graph {
         merging.map_or(Home::New { merges_sp }, Home::Node)
     }
 
-    pub fn add(&mut self, place: Place, rva: u32, state: Box<State>, merges_sp: bool) -> NodeId {
+    pub fn add(
+        &mut self,
+        place: JoinPoint,
+        rva: u32,
+        state: Box<State>,
+        merges_sp: bool,
+    ) -> NodeId {
         let (firsts, index) = match place {
-            Place::Instruction(id) => (&mut self.first_at_instruction, id as usize),
-            Place::Hub { hub, .. } => (&mut self.first_at_hub, hub as usize),
+            JoinPoint::Instruction(id) => (&mut self.first_at_instruction, id as usize),
+            JoinPoint::Hub { hub, .. } => (&mut self.first_at_hub, hub as usize),
         };
         firsts.resize(firsts.len().max(index + 1), NONE);
         let id = self.nodes.len() as NodeId;
@@ -149,7 +155,7 @@ impl Graph {
         }
     }
 
-    pub fn enqueue_at(&mut self, place: Place) {
+    pub fn enqueue_at(&mut self, place: JoinPoint) {
         let mut next = self.at(place).next();
         while let Some(id) = next {
             self.enqueue(id);

@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashMap;
 
-use super::{Frames, Place};
+use super::{Frames, JoinPoint};
 use crate::{
     decode::{Flow, Operation, Units},
     interpret::{Destination, InstructionId},
@@ -95,8 +95,8 @@ impl Frames<'_, '_> {
         all.resize(count + self.interpreter.hubs.targets.len(), Vec::new());
         self.visit_exits(|frames, node, from, exit| {
             let from = match frames.graph[node].place {
-                Place::Hub { hub, .. } => of_hub(hub),
-                Place::Instruction(_) => from,
+                JoinPoint::Hub { hub, .. } => of_hub(hub),
+                JoinPoint::Instruction(_) => from,
             };
             let to = match exit.to {
                 Destination::Code(rva) => frames

@@ -1,12 +1,13 @@
 //! One function's frame states: their fixed point, and the ways to look at it.
 
+mod analysed;
 mod boundary;
 mod essentials;
 mod exceptions;
 mod facts;
 mod graph;
 mod liveness;
-mod outcome;
+
 mod path;
 mod solve;
 mod valuation;
@@ -15,16 +16,16 @@ use std::ops::ControlFlow;
 
 use winunwind_model::{Register, RegisterSet};
 
-use self::graph::{Graph, NodeId, Place};
+use self::graph::{Graph, JoinPoint, NodeId};
+pub(crate) use self::{
+    analysed::{AnalysedFunction, CallRecord},
+    liveness::Liveness,
+};
 pub use self::{
     boundary::{Boundary, Point},
     essentials::Essentials,
     path::Path,
     valuation::{Spread, Valuation},
-};
-pub(crate) use self::{
-    liveness::Liveness,
-    outcome::{CallRecord, Outcome},
 };
 use crate::{
     callees::Callees,
@@ -66,7 +67,7 @@ impl<'k, 'a> Frames<'k, 'a> {
         // The state with which the run before has ended, unless it was broken off.
         let mut last: Option<Box<State>> = None;
         for node in self.graph.in_address_order() {
-            let Place::Instruction(first) = self.graph[node].place else {
+            let JoinPoint::Instruction(first) = self.graph[node].place else {
                 continue;
             };
             let settled = &mut self.graph[node].state;
@@ -130,8 +131,8 @@ impl<'k, 'a> Frames<'k, 'a> {
             }
         };
         let mut next = match self.graph[node].place {
-            Place::Instruction(id) => Some(id),
-            Place::Hub { hub, first_jump } => {
+            JoinPoint::Instruction(id) => Some(id),
+            JoinPoint::Hub { hub, first_jump } => {
                 self.interpreter.leave_hub(hub, first_jump, state);
                 return pass_on(self, first_jump);
             }

@@ -10,7 +10,7 @@ use rustc_hash::FxHashSet;
 
 use super::{
     Boundary, Frames, Point,
-    graph::{Home, NodeId, Place},
+    graph::{Home, JoinPoint, NodeId},
 };
 use crate::{
     Moment,
@@ -192,9 +192,9 @@ impl Frames<'_, '_> {
     fn edge(&self, from: NodeId, at: InstructionId, mut exit: Exit) -> Option<Edge> {
         let code = &self.interpreter.code;
         let (place, rva) = match exit.to {
-            Destination::Code(rva) => (Place::Instruction(code.find(rva)?), rva),
+            Destination::Code(rva) => (JoinPoint::Instruction(code.find(rva)?), rva),
             Destination::Hub(hub) => (
-                Place::Hub {
+                JoinPoint::Hub {
                     hub,
                     first_jump: at,
                 },
@@ -310,7 +310,7 @@ impl Frames<'_, '_> {
                 std::mem::replace(&mut arrival, Arrival::RunOn),
             );
         };
-        let Place::Instruction(mut id) = self.graph[end.node].place else {
+        let JoinPoint::Instruction(mut id) = self.graph[end.node].place else {
             return None;
         };
         loop {
@@ -343,11 +343,11 @@ impl Frames<'_, '_> {
         observe: &mut impl FnMut(&Interpreter<'_, '_>, InstructionId, &mut State, Moment),
     ) -> Option<Box<State>> {
         let was_impossible = match self.graph[edge.from].place {
-            Place::Hub { hub, first_jump } => {
+            JoinPoint::Hub { hub, first_jump } => {
                 self.interpreter.leave_hub(hub, first_jump, &state);
                 self.interpreter.is_impossible
             }
-            Place::Instruction(mut id) => {
+            JoinPoint::Instruction(mut id) => {
                 while id != edge.at {
                     id = self.step_on(id, &mut state, observe)?;
                 }

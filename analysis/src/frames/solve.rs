@@ -10,7 +10,7 @@ use winunwind_model::Contract;
 
 use super::{
     Frames,
-    graph::{Home, NodeId, Place},
+    graph::{Home, JoinPoint, NodeId},
 };
 use crate::{
     Obstacle,
@@ -158,9 +158,12 @@ impl Frames<'_, '_> {
         mut state: Box<State>,
     ) -> Option<NodeId> {
         let (place, rva) = match to {
-            Destination::Code(rva) => (Place::Instruction(self.make_join(edge, rva, &state)?), rva),
+            Destination::Code(rva) => (
+                JoinPoint::Instruction(self.make_join(edge, rva, &state)?),
+                rva,
+            ),
             Destination::Hub(hub) => (
-                Place::Hub {
+                JoinPoint::Hub {
                     hub,
                     first_jump: edge?.0,
                 },
@@ -221,12 +224,12 @@ impl Frames<'_, '_> {
     /// Has the states that run through `id` do so again.
     pub(super) fn run_again(&mut self, id: InstructionId) {
         if let Some(join) = self.interpreter.code.join_before(id) {
-            self.graph.enqueue_at(Place::Instruction(join));
+            self.graph.enqueue_at(JoinPoint::Instruction(join));
         }
     }
 
     /// A path that may not exist, and comes to a join with another SP, is taken not to.
-    fn suspect_doubts(&mut self, place: Place, state: &State) {
+    fn suspect_doubts(&mut self, place: JoinPoint, state: &State) {
         let is_fixed = |state: &State| state.sp().has_base_of(Value::ENTRY_SP);
         for peer in self
             .graph
@@ -245,7 +248,7 @@ impl Frames<'_, '_> {
         let (interpreter, graph) = (&mut self.interpreter, &self.graph);
         let code = &interpreter.code;
         let frames_at = |id: Option<InstructionId>| {
-            let node = id.and_then(|id| graph.at(Place::Instruction(id)).next());
+            let node = id.and_then(|id| graph.at(JoinPoint::Instruction(id)).next());
             node.map_or(0, |node| {
                 graph.peers(graph[node].place, &graph[node].state).count()
             })
@@ -343,7 +346,7 @@ impl Frames<'_, '_> {
         let has_grown = all.len() > known.len();
         *known = all;
         if has_grown {
-            self.graph.enqueue_at(Place::Hub { hub, first_jump: 0 });
+            self.graph.enqueue_at(JoinPoint::Hub { hub, first_jump: 0 });
         }
         has_grown
     }

@@ -8,7 +8,7 @@ use rustc_hash::FxHashMap;
 
 use super::{ImageIndex, RuntimeHelper, sorted, sweep::CallSites};
 use crate::{
-    decode::{Decoder, Flow, Operation, Sum, Unit, Usage},
+    decode::{Decoder, Flow, Instruction, Operation, Sum, Unit, Usage},
     parallel,
 };
 
@@ -31,7 +31,7 @@ pub(super) fn classify(
     callees: &FxHashMap<u32, CallSites>,
     jobs: usize,
 ) -> FxHashMap<u32, Returns> {
-    let search = || Search {
+    let search = || ReturnSearch {
         index,
         decoder: Decoder::new(index.input.arch),
         operations: Vec::new(),
@@ -78,7 +78,7 @@ enum Task {
     Follow { block: u32, next: u32 },
 }
 
-struct Search<'s, 'a> {
+struct ReturnSearch<'s, 'a> {
     index: &'s ImageIndex<'a>,
     decoder: Decoder,
     operations: Vec<Operation>,
@@ -86,7 +86,7 @@ struct Search<'s, 'a> {
     tasks: Vec<Task>,
 }
 
-impl Search<'_, '_> {
+impl ReturnSearch<'_, '_> {
     fn can_return_from(&mut self, start: u32) -> bool {
         self.when_returning(start, None);
         while let Some(task) = self.tasks.pop() {
@@ -139,7 +139,13 @@ impl Search<'_, '_> {
         loop {
             self.operations.clear();
             let bytes = code.get((rva - block) as usize..).unwrap_or_default();
-            let Some(instruction) = self.decoder.skim(bytes, rva, &mut self.operations) else {
+            let plain = self
+                .decoder
+                .plain(bytes)
+                .map(|it| Instruction::new(it.length));
+            let Some(instruction) =
+                plain.or_else(|| self.decoder.skim(bytes, rva, &mut self.operations))
+            else {
                 break;
             };
             rva += u32::from(instruction.length);

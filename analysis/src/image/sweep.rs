@@ -101,6 +101,11 @@ impl Swept {
         while rva < end {
             operations.clear();
             let bytes = code.get((rva - start) as usize..).unwrap_or_default();
+            if let Some(plain) = decoder.plain(bytes) {
+                addresses.slot = addresses.slot.filter(|_| !plain.uses_memory);
+                (rva, last_callee) = (rva + u32::from(plain.length), None);
+                continue;
+            }
             let Some(instruction) = decoder.skim(bytes, rva, &mut operations) else {
                 rva += index.input.arch.instruction_alignment();
                 continue;

@@ -8,12 +8,12 @@ use std::{cmp::Reverse, collections::BTreeMap, ops::Range};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{leftovers::after_filler, private};
+use super::{leftovers::after_filler, plausibility::reads_as_function, private};
 use crate::{
-    Call, Frames, Function, Obstacle, Origin, PadKind,
+    Call, Frames, Function, Origin, PadKind,
     callees::{Callees, Conventions, Effects, Knowledge},
     decode::Decoder,
-    frames::{CallRecord, Outcome},
+    frames::{AnalysedFunction, CallRecord},
     image::{Bits, ImageIndex, merge_ranges, range_at, sorted},
     parallel,
 };
@@ -22,11 +22,9 @@ use crate::{
 const LONGEST_HELPER: usize = 128;
 /// Knowledge only grows, and real images settle in a few rounds.
 const MOST_REVISIONS: usize = 32;
-/// An instruction that cannot be decoded suggests data, unless this many come with it.
-const FEWEST_CONVINCING_INSTRUCTIONS: u32 = 32;
 
-struct Found<Output> {
-    outcome: Outcome,
+struct Discovered<Output> {
+    analysed: AnalysedFunction,
     output: Output,
     /// Its calls have been held against [`Discovery::effects`].
     is_reviewed: bool,
@@ -38,7 +36,7 @@ pub(super) struct Discovery<'d, 'a, MakeTools, Inspect, Output> {
     jobs: usize,
     inspection: (&'d MakeTools, &'d Inspect),
     knowledge: Knowledge,
-    found: FxHashMap<u32, Box<Found<Output>>>,
+    found: FxHashMap<u32, Box<Discovered<Output>>>,
     tried: FxHashSet<u32>,
     /// What the functions lead to, and has not been tried yet.
     leads: BTreeMap<u32, Origin>,
@@ -77,7 +75,7 @@ where
     }
 
     /// The functions in the order of their starts, and what the inspection made of each.
-    pub fn run(mut self) -> (Knowledge, Vec<Outcome>, Vec<Output>) {
+    pub fn run(mut self) -> (Knowledge, Vec<AnalysedFunction>, Vec<Output>) {
         let index = self.index;
         let starts: Vec<(u32, Origin)> = index
             .starts
@@ -104,12 +102,12 @@ where
         if self.try_unreached() {
             self.settle();
         }
-        let outcomes: Vec<&Outcome> = self
+        let all_analysed: Vec<&AnalysedFunction> = self
             .kept_starts()
             .iter()
-            .map(|start| &self.found[start].outcome)
+            .map(|start| &self.found[start].analysed)
             .collect();
-        self.knowledge.private = private::conventions(self.callees(), &outcomes, self.jobs);
+        self.knowledge.private = private::conventions(self.callees(), &all_analysed, self.jobs);
         if !self.knowledge.private.is_empty() {
             self.outdated.extend(self.knowledge.private.keys());
             self.settle();
@@ -118,8 +116,8 @@ where
             .kept_starts()
             .into_iter()
             .filter_map(|start| self.found.remove(&start));
-        let (outcomes, outputs) = kept.map(|found| (found.outcome, found.output)).unzip();
-        (self.knowledge, outcomes, outputs)
+        let (all_analysed, outputs) = kept.map(|found| (found.analysed, found.output)).unzip();
+        (self.knowledge, all_analysed, outputs)
     }
 
     fn callees(&self) -> Callees<'_, 'a> {
@@ -130,8 +128,8 @@ where
         }
     }
 
-    fn outcomes(&self) -> impl Iterator<Item = &Outcome> {
-        self.found.values().map(|found| &found.outcome)
+    fn all_analysed(&self) -> impl Iterator<Item = &AnalysedFunction> {
+        self.found.values().map(|found| &found.analysed)
     }
 
     fn origin(&self, rva: u32) -> Origin {
@@ -168,11 +166,11 @@ where
             tools,
             |(frames, tools), &(start, origin)| {
                 frames.solve(start);
-                let outcome = frames.outcome(origin);
-                reads_as_function(callees.index, &outcome).then(|| {
-                    let output = inspect(tools, &outcome.function, frames);
-                    Box::new(Found {
-                        outcome,
+                let analysed = frames.analysed(origin);
+                reads_as_function(callees.index, &analysed).then(|| {
+                    let output = inspect(tools, &analysed.function, frames);
+                    Box::new(Discovered {
+                        analysed,
                         output,
                         is_reviewed: false,
                     })
@@ -185,18 +183,22 @@ where
             .for_each(|found| self.take_in(found));
     }
 
-    fn take_in(&mut self, found: Box<Found<Output>>) {
-        let (index, outcome) = (self.index, &found.outcome);
-        let start = outcome.function.start;
-        let called = outcome.function.calls.iter().filter_map(|call| call.target);
-        let jumped_to = outcome.summary.tail_calls.iter().flatten().copied();
+    fn take_in(&mut self, found: Box<Discovered<Output>>) {
+        let (index, analysed) = (self.index, &found.analysed);
+        let start = analysed.function.start;
+        let called = analysed
+            .function
+            .calls
+            .iter()
+            .filter_map(|call| call.target);
+        let jumped_to = analysed.summary.tail_calls.iter().flatten().copied();
         let thumb_bit = index.input.arch.thumb_bit() as u32;
-        let named = outcome
+        let named = analysed
             .named
             .iter()
             .filter(|&&rva| rva & thumb_bit == thumb_bit)
             .map(|&rva| rva - thumb_bit)
-            .filter(|&rva| range_at(&outcome.function.code, rva).is_none());
+            .filter(|&rva| range_at(&analysed.function.code, rva).is_none());
         let leads = (called
             .filter(|rva| !index.called.contains(rva))
             .map(|rva| (rva, Origin::Called)))
@@ -211,21 +213,21 @@ where
             *known = origin.min(*known);
         }
         self.entered.extend(
-            outcome
+            analysed
                 .entered
                 .iter()
                 .filter(|(_, is_as_at_entry)| !is_as_at_entry)
                 .map(|&(rva, _)| rva),
         );
-        for &key in &outcome.shared {
+        for &key in &analysed.shared {
             self.knowledge.owners.entry(key).or_insert(start);
         }
         // On its first visit it has stopped at shared code, whose owner was not known yet.
-        if !outcome.shared.is_empty()
+        if !analysed.shared.is_empty()
             && self
                 .found
                 .get(&start)
-                .is_none_or(|old| old.outcome.shared != outcome.shared)
+                .is_none_or(|old| old.analysed.shared != analysed.shared)
         {
             self.outdated.push(start);
         }
@@ -234,8 +236,8 @@ where
             .continuations
             .get(&start)
             .map_or(&[][..], Vec::as_slice);
-        if before != outcome.continuations {
-            let parents = outcome
+        if before != analysed.continuations {
+            let parents = analysed
                 .continuations
                 .iter()
                 .filter_map(|&rva| Some(index.entry_at(rva)?.primary));
@@ -243,14 +245,14 @@ where
                 .extend(parents.filter(|parent| self.tried.contains(parent)));
             self.knowledge
                 .continuations
-                .insert(start, outcome.continuations.clone());
+                .insert(start, analysed.continuations.clone());
         }
-        if outcome.summary.helper.is_some() && self.callees().helper(start).is_none() {
+        if analysed.summary.helper.is_some() && self.callees().helper(start).is_none() {
             self.outdated.push(start);
         }
         self.knowledge
             .summaries
-            .insert(start, outcome.summary.clone());
+            .insert(start, analysed.summary.clone());
         self.found.insert(start, found);
     }
 
@@ -262,8 +264,8 @@ where
                 for (rva, origin) in &mut leads {
                     match self.found.get_mut(rva) {
                         Some(known) => {
-                            known.outcome.function.origin =
-                                known.outcome.function.origin.min(*origin)
+                            known.analysed.function.origin =
+                                known.analysed.function.origin.min(*origin)
                         }
                         // What did not read as a function is one all the same, if control comes to it.
                         None if *origin <= Origin::Stated => drop(self.tried.remove(rva)),
@@ -281,7 +283,7 @@ where
                 .filter_map(|start| self.found.get(&start));
             self.analyse(
                 known
-                    .map(|it| (it.outcome.function.start, it.outcome.function.origin))
+                    .map(|it| (it.analysed.function.start, it.analysed.function.origin))
                     .collect(),
             );
         }
@@ -304,7 +306,8 @@ where
         let mut misled = Vec::new();
         for (&start, found) in &mut self.found {
             let is_new = !std::mem::replace(&mut found.is_reviewed, true);
-            let mut calls = (found.outcome.function.calls.iter()).zip(&found.outcome.call_records);
+            let mut calls =
+                (found.analysed.function.calls.iter()).zip(&found.analysed.call_records);
             let is_outdated = |(call, record): (&Call, &CallRecord)| {
                 let effect = match is_new {
                     true => {
@@ -329,7 +332,7 @@ where
         let (input, count) = (&self.index.input, self.found.len());
         let mut taken = Bits::new(input.bytes.len());
         let ranges = self
-            .outcomes()
+            .all_analysed()
             .flat_map(|it| it.function.code.iter().chain(&it.function.data));
         ranges
             .chain(input.data)
@@ -345,7 +348,7 @@ where
     /// An entry that starts too early, or ends too late, covers the start of another function.
     fn try_named_under_entries(&mut self, taken: &Bits) {
         let index = self.index;
-        let named = self.outcomes().flat_map(|it| &it.named);
+        let named = self.all_analysed().flat_map(|it| &it.named);
         let named = named.map(|&rva| index.without_thumb_bit(rva));
         let listed = index
             .pointer_targets
@@ -362,7 +365,7 @@ where
     fn try_gaps(&mut self, taken: &Bits) {
         let (index, callees, (make_tools, inspect)) = (self.index, self.callees(), self.inspection);
         let (arrays, tried) = (
-            sorted(self.outcomes().flat_map(|it| it.arrays.iter().copied())),
+            sorted(self.all_analysed().flat_map(|it| it.arrays.iter().copied())),
             &self.tried,
         );
         let gaps: Vec<Range<u32>> = index
@@ -390,13 +393,13 @@ where
                     return all;
                 }
                 frames.solve(rva);
-                let outcome = frames.outcome(Origin::Gap);
-                let is_function = reads_as_function(index, &outcome);
+                let analysed = frames.analysed(Origin::Gap);
+                let is_function = reads_as_function(index, &analysed);
                 // A private routine is found once its caller is, which may lie further on.
-                if !is_function && (!outcome.returns_balanced || outcome.is_unlikely) {
+                if !is_function && (!analysed.returns_balanced || analysed.is_unlikely) {
                     return all;
                 }
-                let own = outcome.function.code.iter().chain(&outcome.function.data);
+                let own = analysed.function.code.iter().chain(&analysed.function.data);
                 rva = own
                     .filter(|it| it.start < gap.end)
                     .map(|it| it.end)
@@ -404,16 +407,16 @@ where
                 if !is_function {
                     continue;
                 }
-                let output = inspect(tools, &outcome.function, frames);
-                all.push(Box::new(Found {
-                    outcome,
+                let output = inspect(tools, &analysed.function, frames);
+                all.push(Box::new(Discovered {
+                    analysed,
                     output,
                     is_reviewed: false,
                 }));
             }
         });
         for found in results.into_iter().flatten() {
-            self.tried.insert(found.outcome.function.start);
+            self.tried.insert(found.analysed.function.start);
             self.take_in(found);
         }
     }
@@ -422,17 +425,17 @@ where
     /// another function.
     fn kept_starts(&self) -> Vec<u32> {
         let mut data: Vec<Range<u32>> = self
-            .outcomes()
+            .all_analysed()
             .flat_map(|it| it.function.data.iter().cloned())
             .collect();
         data.extend(
-            self.outcomes()
+            self.all_analysed()
                 .flat_map(|it| it.arrays.iter().map(|&rva| rva..rva + 1)),
         );
         merge_ranges(&mut data);
         let mut parents: FxHashMap<u32, Vec<(u32, bool)>> = FxHashMap::default();
-        for outcome in self.outcomes() {
-            for &(rva, is_as_at_entry) in outcome
+        for analysed in self.all_analysed() {
+            for &(rva, is_as_at_entry) in analysed
                 .entered
                 .iter()
                 .filter(|(rva, _)| self.found.contains_key(rva))
@@ -440,7 +443,7 @@ where
                 parents
                     .entry(rva)
                     .or_default()
-                    .push((outcome.function.start, is_as_at_entry));
+                    .push((analysed.function.start, is_as_at_entry));
             }
         }
         let parents_of = |start: u32| parents.get(&start).into_iter().flatten();
@@ -450,7 +453,7 @@ where
                 let is_mutual = parents_of(parent).any(|&(other, _)| other == function.start);
                 let rank = |it: &Function| (!it.is_self_contained, it.origin, it.start);
                 (!is_as_at_entry || function.origin == Origin::Gap)
-                    && (!is_mutual || rank(&self.found[&parent].outcome.function) < rank(function))
+                    && (!is_mutual || rank(&self.found[&parent].analysed.function) < rank(function))
             })
         };
         let is_data = |it: &Function| {
@@ -458,64 +461,11 @@ where
                 && range_at(&data, it.start).is_some()
                 && self.index.entry_at(it.start).is_none()
         };
-        let functions = self.outcomes().map(|it| &it.function);
+        let functions = self.all_analysed().map(|it| &it.function);
         sorted(
             functions
                 .filter(|it| it.origin <= Origin::Called || !is_data(it) && !is_part_of_another(it))
                 .map(|it| it.start),
         )
     }
-}
-
-/// Data lies among code too, and its address is taken too. So what neither a call nor a table entry
-/// vouches for must show by its own code that it is a function.
-fn reads_as_function(index: &ImageIndex<'_>, outcome: &Outcome) -> bool {
-    let function = &outcome.function;
-    let entry = index.entry_at(function.start);
-    if function.origin <= Origin::Stated || entry.is_some_and(|it| it.range.start == function.start)
-    {
-        return true;
-    }
-    let is_undecodable = function
-        .obstacles
-        .iter()
-        .any(|&(_, it)| it == Obstacle::UnknownInstruction);
-    if entry.is_some() {
-        // Labels lie under entries too, but release a frame that they have not opened.
-        let is_whole = function.is_self_contained && outcome.has_exit && outcome.unkept.is_empty();
-        return is_whole
-            && !is_undecodable
-            && !outcome.is_unlikely
-            && index.text_end(function.start).is_none();
-    }
-    // Assembly calls its own routines without a frame, and keeps SP in a register across them. What
-    // those routines spare is not known until their caller has been taken for a function.
-    let is_local = |call: &Call| call.target.is_some_and(|it| index.is_executable(it));
-    let is_short_routine = outcome.returns_balanced && function.calls.iter().all(is_local);
-    // A guess at a jump's targets may lead to code that has another frame.
-    let fewest = match (
-        outcome.releases_callers_stack,
-        outcome.guessed_jumps.is_empty(),
-    ) {
-        (false, _) => FEWEST_CONVINCING_INSTRUCTIONS,
-        (true, false) => 4 * FEWEST_CONVINCING_INSTRUCTIONS,
-        (true, true) => u32::MAX,
-    };
-    let is_long_routine =
-        function.origin == Origin::AddressTaken && function.instruction_count >= fewest;
-    let is_plausible = (function.is_self_contained || is_short_routine || is_long_routine)
-        && !outcome.is_unlikely
-        && index.text_end(function.start).is_none();
-    is_plausible
-        && match function.origin {
-            Origin::Gap => !is_undecodable && outcome.has_exit && outcome.unkept.is_empty(),
-            _ => {
-                function.instruction_count
-                    >= if is_undecodable {
-                        FEWEST_CONVINCING_INSTRUCTIONS
-                    } else {
-                        1
-                    }
-            }
-        }
 }

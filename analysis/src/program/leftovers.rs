@@ -11,7 +11,7 @@ use winunwind_model::Arch;
 use crate::{
     Obstacle,
     decode::{Decoder, Usage},
-    frames::Outcome,
+    frames::AnalysedFunction,
     image::{Bits, ImageIndex, merge_ranges, sorted},
 };
 
@@ -71,9 +71,9 @@ struct Accounts<'i, 'a> {
 pub(super) fn account(
     index: &ImageIndex<'_>,
     claimed: &Bits,
-    outcomes: &mut [Outcome],
+    all_analysed: &mut [AnalysedFunction],
 ) -> Vec<Leftover> {
-    let mut data: Vec<Range<u32>> = outcomes
+    let mut data: Vec<Range<u32>> = all_analysed
         .iter()
         .flat_map(|it| &it.function.data)
         .chain(index.input.data)
@@ -84,7 +84,7 @@ pub(super) fn account(
         index,
         claimed,
         decoder: Decoder::new(index.input.arch),
-        arrays: sorted(outcomes.iter().flat_map(|it| it.arrays.iter().copied())),
+        arrays: sorted(all_analysed.iter().flat_map(|it| it.arrays.iter().copied())),
         all: Vec::new(),
     };
     for mut gap in index
@@ -103,7 +103,7 @@ pub(super) fn account(
         }
     }
     let mut all = accounts.all;
-    blame_obstacles(index, &mut all, outcomes);
+    blame_obstacles(index, &mut all, all_analysed);
     all
 }
 
@@ -114,14 +114,18 @@ fn home(index: &ImageIndex<'_>, rva: u32) -> u32 {
         .map_or_else(|| index.territory(rva).start, |entry| entry.primary)
 }
 
-fn blame_obstacles(index: &ImageIndex<'_>, leftovers: &mut [Leftover], outcomes: &mut [Outcome]) {
+fn blame_obstacles(
+    index: &ImageIndex<'_>,
+    leftovers: &mut [Leftover],
+    all_analysed: &mut [AnalysedFunction],
+) {
     let mut suspects: FxHashMap<u32, (usize, u32, Obstacle)> = FxHashMap::default();
-    for (number, outcome) in outcomes.iter().enumerate() {
-        let guesses = outcome
+    for (number, analysed) in all_analysed.iter().enumerate() {
+        let guesses = analysed
             .guessed_jumps
             .iter()
             .map(|&site| (site, Obstacle::UnresolvedJump));
-        let hiding = outcome
+        let hiding = analysed
             .function
             .obstacles
             .iter()
@@ -138,7 +142,7 @@ fn blame_obstacles(index: &ImageIndex<'_>, leftovers: &mut [Leftover], outcomes:
                 suspects.get(&home(index, leftover.range.start))
         {
             *why = Unreached::Behind(obstacle);
-            let obstacles = &mut outcomes[number].function.obstacles;
+            let obstacles = &mut all_analysed[number].function.obstacles;
             if let Err(place) = obstacles.binary_search(&(site, obstacle)) {
                 obstacles.insert(place, (site, obstacle));
             }

@@ -3,6 +3,7 @@
 mod discovery;
 mod leftovers;
 mod ownership;
+mod plausibility;
 mod private;
 
 use std::ops::Range;
@@ -13,7 +14,7 @@ use crate::{
     CallEffect, EntryHint, Frames, Function, Hazard, Input,
     callees::{Callee, Callees, Conventions, Knowledge},
     decode::{Decoder, Flow},
-    frames::Outcome,
+    frames::AnalysedFunction,
     image::{ImageIndex, sorted},
 };
 
@@ -51,30 +52,30 @@ impl<'a> Program<'a> {
         let conventions = Conventions::of(input.arch);
         let index = ImageIndex::new(input, jobs);
         let discovery = Discovery::new(&index, &conventions, jobs, (&make_tools, &inspect));
-        let (knowledge, mut outcomes, outputs) = discovery.run();
-        let claimed = ownership::divide(&index, &mut outcomes);
+        let (knowledge, mut all_analysed, outputs) = discovery.run();
+        let claimed = ownership::divide(&index, &mut all_analysed);
         let mut program = Self {
-            leftovers: leftovers::account(&index, &claimed, &mut outcomes),
+            leftovers: leftovers::account(&index, &claimed, &mut all_analysed),
             index,
             knowledge,
             conventions,
             functions: Vec::new(),
         };
-        program.functions = outcomes
+        program.functions = all_analysed
             .into_iter()
-            .map(|outcome| program.with_misaligned_calls(outcome))
+            .map(|analysed| program.with_misaligned_calls(analysed))
             .collect();
         (program, outputs)
     }
 
     /// Whether a call needs an aligned SP is known only once its callee is.
-    fn with_misaligned_calls(&self, outcome: Outcome) -> Function {
-        let mut function = outcome.function;
+    fn with_misaligned_calls(&self, analysed: AnalysedFunction) -> Function {
+        let mut function = analysed.function;
         // A helper cannot tell how its caller left SP.
         if function.contract.helper || self.knowledge.private.contains_key(&function.start) {
             return function;
         }
-        for (call, record) in function.calls.iter().zip(&outcome.call_records) {
+        for (call, record) in function.calls.iter().zip(&analysed.call_records) {
             let is_needed = || {
                 let effect = self.callees().effect(call.site, record.callee);
                 effect.needs_aligned_sp || effect.asks_for_aligned_sp && !record.has_small_frame

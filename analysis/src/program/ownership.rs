@@ -1,17 +1,17 @@
 //! Gives each instruction one owner, so that code that functions share is counted once.
 
 use crate::{
-    frames::Outcome,
+    frames::AnalysedFunction,
     image::{Bits, ImageIndex, merge_ranges},
 };
 
 /// Fills in each function's `borrowed` code, and gives all the bytes that have an owner. Code goes
 /// to the nearest function that starts before it in its own territory, and else to the first that
 /// reaches it.
-pub(super) fn divide(index: &ImageIndex<'_>, outcomes: &mut [Outcome]) -> Bits {
+pub(super) fn divide(index: &ImageIndex<'_>, all_analysed: &mut [AnalysedFunction]) -> Bits {
     let mut claimed = Bits::new(index.input.bytes.len());
-    let mut claim = |outcome: &mut Outcome, is_in_territory: bool| {
-        let function = &mut outcome.function;
+    let mut claim = |analysed: &mut AnalysedFunction, is_in_territory: bool| {
+        let function = &mut analysed.function;
         let home = function.start..index.territory(function.start).end;
         for range in &function.code {
             let clip = |rva: u32| rva.clamp(range.start, range.end);
@@ -35,12 +35,12 @@ pub(super) fn divide(index: &ImageIndex<'_>, outcomes: &mut [Outcome]) -> Bits {
         }
         merge_ranges(&mut function.borrowed);
     };
-    outcomes
+    all_analysed
         .iter_mut()
         .rev()
-        .for_each(|outcome| claim(outcome, true));
-    outcomes
+        .for_each(|analysed| claim(analysed, true));
+    all_analysed
         .iter_mut()
-        .for_each(|outcome| claim(outcome, false));
+        .for_each(|analysed| claim(analysed, false));
     claimed
 }

@@ -10,7 +10,7 @@ use crate::{
     Frames,
     callees::{Callee, Callees},
     decode::{Unit, Units},
-    frames::{Liveness, Outcome},
+    frames::{AnalysedFunction, Liveness},
     image::sorted,
     parallel,
 };
@@ -18,7 +18,7 @@ use crate::{
 /// Helpers call helpers, but never deeper than this.
 const DEEPEST_HELPER: usize = 32;
 
-struct Edge {
+struct CallEdge {
     caller: u32,
     callee: u32,
     /// `None` for a tail call.
@@ -28,24 +28,24 @@ struct Edge {
 struct CallGraph<'g, 'k, 'a> {
     callees: Callees<'k, 'a>,
     /// In the order of their starts.
-    outcomes: &'g [&'g Outcome],
+    all_analysed: &'g [&'g AnalysedFunction],
     /// What each local function would need its callers to have saved.
     changes: FxHashMap<u32, Units>,
     /// The same, before any was found not to be covered.
     wanted: FxHashMap<u32, Units>,
     /// The calls of those functions.
-    edges: Vec<Edge>,
+    edges: Vec<CallEdge>,
     liveness: FxHashMap<u32, Liveness>,
 }
 
 pub(super) fn conventions(
     callees: Callees<'_, '_>,
-    outcomes: &[&Outcome],
+    all_analysed: &[&AnalysedFunction],
     jobs: usize,
 ) -> FxHashMap<u32, RegisterSet> {
     let mut graph = CallGraph {
         callees,
-        outcomes,
+        all_analysed,
         changes: FxHashMap::default(),
         wanted: FxHashMap::default(),
         edges: Vec::new(),
@@ -53,9 +53,9 @@ pub(super) fn conventions(
     };
     // What a function reloads on another stack only seems to be changed.
     let changes_some =
-        |it: &&&Outcome| !it.unkept.is_empty() && it.function.stack_switches.is_empty();
-    for outcome in outcomes.iter().filter(changes_some) {
-        graph.add_changes(outcome.function.start, outcome.unkept);
+        |it: &&&AnalysedFunction| !it.unkept.is_empty() && it.function.stack_switches.is_empty();
+    for analysed in all_analysed.iter().filter(changes_some) {
+        graph.add_changes(analysed.function.start, analysed.unkept);
     }
     for _ in 0..DEEPEST_HELPER {
         if graph.changes.is_empty() || !graph.pass_changes_up(jobs) {
@@ -87,10 +87,10 @@ impl CallGraph<'_, '_, '_> {
     /// The units that the function's contract already lets it change.
     fn stated(&self, start: u32) -> Units {
         let found = self
-            .outcomes
+            .all_analysed
             .binary_search_by_key(&start, |it| it.function.start);
         found.map_or(Units::EMPTY, |it| {
-            self.outcomes[it].function.contract.changes.into()
+            self.all_analysed[it].function.contract.changes.into()
         })
     }
 
@@ -112,8 +112,11 @@ impl CallGraph<'_, '_, '_> {
 
     /// What callers do not save, they change too. Says whether there was any such.
     fn pass_changes_up(&mut self, jobs: usize) -> bool {
-        let all = self.outcomes.iter().flat_map(|outcome| edges_of(outcome));
-        let edges: Vec<Edge> = all
+        let all = self
+            .all_analysed
+            .iter()
+            .flat_map(|analysed| edges_of(analysed));
+        let edges: Vec<CallEdge> = all
             .filter(|edge| self.changes.contains_key(&edge.callee))
             .collect();
         let involved = edges.iter().flat_map(|edge| [edge.caller, edge.callee]);
@@ -174,20 +177,20 @@ impl CallGraph<'_, '_, '_> {
     }
 }
 
-fn edges_of(outcome: &Outcome) -> impl Iterator<Item = Edge> {
-    let caller = outcome.function.start;
-    let calls = outcome.function.calls.iter().zip(&outcome.call_records);
+fn edges_of(analysed: &AnalysedFunction) -> impl Iterator<Item = CallEdge> {
+    let caller = analysed.function.start;
+    let calls = analysed.function.calls.iter().zip(&analysed.call_records);
     let direct = calls.filter_map(|(call, record)| match record.callee {
         Callee::Direct(callee) => Some((callee, Some(call.site))),
         _ => None,
     });
-    let jumps = outcome
+    let jumps = analysed
         .summary
         .tail_calls
         .iter()
         .flatten()
         .map(|&callee| (callee, None));
-    direct.chain(jumps).map(move |(callee, site)| Edge {
+    direct.chain(jumps).map(move |(callee, site)| CallEdge {
         caller,
         callee,
         site,

@@ -17,6 +17,17 @@ pub fn decode(
         outline(decoder.skim(bytes, rva, &mut Vec::new())),
         outline(decoded)
     );
+    let padded = [bytes, &[0; 16]].concat();
+    if let Some(plain) = decoder
+        .plain(&padded)
+        .filter(|it| usize::from(it.length) <= bytes.len())
+    {
+        assert_eq!(
+            outline(decoded),
+            outline(Some(Instruction::new(plain.length)))
+        );
+        assert!(!operations.iter().any(|it| inputs(it).contains(Unit::IMAGE)));
+    }
     let Some(instruction) = decoded else {
         assert_eq!(operations, []);
         return None;

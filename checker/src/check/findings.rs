@@ -3,6 +3,7 @@
 use winunwind_analysis::{Function, Leftover, merge_ranges, range_at};
 use winunwind_judge::{
     Candidate,
+    baseline::CALLERS_FRAME,
     explain::{self, FindingLocation},
     judge::Judge,
     unwinders::Walker,
@@ -10,13 +11,13 @@ use winunwind_judge::{
 use winunwind_model::{Kind, case};
 use winunwind_reports::{CaseFile, Finding};
 
-use super::{Run, fingerprint::fingerprint, saved_case, shortlist::Details};
+use super::{CheckSession, fingerprint::fingerprint, saved_case, shortlist::Details};
 use crate::{
     binary::{Form, demangled},
     diagnosis,
-    handler_rules::Violation,
-    lint::Breach,
-    proof::{Found, Proof},
+    handler_rules::HandlerViolation,
+    lint::LintViolation,
+    proof::{Proof, ProofFinding},
 };
 
 /// A finding's path keeps its start, and this many of its last jumps.
@@ -24,7 +25,7 @@ const LAST_JUMPS: usize = 64;
 
 #[derive(Clone, Copy)]
 pub(super) struct Context<'c, 'a> {
-    pub run: &'c Run,
+    pub run: &'c CheckSession,
     pub proof: &'c Proof<'a>,
 }
 
@@ -32,7 +33,7 @@ impl<'c> Context<'c, '_> {
     pub fn found(
         &self,
         function: &Function,
-        found: &Found,
+        found: &ProofFinding,
         candidate: &Candidate,
         walker: &mut dyn Walker,
     ) -> Finding {
@@ -41,7 +42,9 @@ impl<'c> Context<'c, '_> {
         let mut finding = self.finding(found.kind, start, found.rva, candidate);
         finding.registers = found.registers.names(module.arch);
         // Baselines store the cause, so it holds nothing that a rebuild changes.
-        if !finding.registers.is_empty() {
+        if function.contract.moves_sp != 0 && found.kind == Kind::WrongRegisters {
+            CALLERS_FRAME.clone_into(&mut finding.cause);
+        } else if !finding.registers.is_empty() {
             finding.cause = finding.registers.join(",");
         } else if !found.cause.is_empty() {
             found.cause.clone_into(&mut finding.cause);
@@ -91,7 +94,7 @@ impl<'c> Context<'c, '_> {
     }
 
     /// The function or fragment that a finding's offset counts from.
-    fn named_start(&self, function: &Function, found: &Found) -> u32 {
+    fn named_start(&self, function: &Function, found: &ProofFinding) -> u32 {
         let (proof, rva) = (self.proof, found.rva);
         let last = found
             .evidence
@@ -132,7 +135,7 @@ impl<'c> Context<'c, '_> {
             .collect()
     }
 
-    pub fn breach(&self, breach: &Breach) -> Finding {
+    pub fn breach(&self, breach: &LintViolation) -> Finding {
         let own = Candidate::winunwind();
         let mut finding = self.finding(breach.rule.kind(), breach.rva, breach.rva, &own);
         finding.cause = breach.rule.name().to_owned();
@@ -145,8 +148,8 @@ impl<'c> Context<'c, '_> {
         self.without_path(finding, owner.map(|index| &program.functions()[index]))
     }
 
-    pub fn violation(&self, function: &Function, violation: &Violation) -> Finding {
-        let Violation { rule, rva, message } = violation;
+    pub fn violation(&self, function: &Function, violation: &HandlerViolation) -> Finding {
+        let HandlerViolation { rule, rva, message } = violation;
         let entry = self.proof.table.entries.at(*rva);
         let start = match entry {
             Some(entry) if *rva < function.start => entry.range.start,

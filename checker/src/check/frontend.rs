@@ -14,7 +14,7 @@ use winunwind_model::{
 };
 use winunwind_reports::{Report, shell_quote};
 
-use crate::{binary::Module, proof::Found};
+use crate::{binary::Module, proof::ProofFinding};
 
 /// What differs between the programs that offer `check`.
 #[derive(Clone, Copy)]
@@ -32,7 +32,7 @@ pub struct Frontend {
 }
 
 /// Says whether execution confirms that the unwinder goes wrong as was found, if it can tell.
-pub type Confirm = fn(&Module, &Found, &mut dyn Walker) -> Option<String>;
+pub type Confirm = fn(&Module, &ProofFinding, &mut dyn Walker) -> Option<String>;
 
 impl Frontend {
     /// With no emulator and no assembler.

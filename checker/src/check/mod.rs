@@ -159,7 +159,7 @@ pub enum Share {
 }
 
 /// What the threads of one run share.
-pub struct Run {
+pub struct CheckSession {
     pub settings: Settings,
     pub shortlist: Shortlist,
     /// Held while a module takes all the threads, so that only one does at a time.
@@ -168,7 +168,7 @@ pub struct Run {
     matched: Mutex<BTreeSet<String>>,
 }
 
-impl Run {
+impl CheckSession {
     fn new(settings: Settings) -> Arc<Self> {
         Arc::new(Self {
             shortlist: Shortlist::new(settings.is_for_terminal_only),
@@ -343,7 +343,7 @@ pub fn check_paths(paths: &[PathBuf], settings: Settings) -> Report {
         .then(|| Progress::counting(found.len() as u64, "files"));
     let mut settings = settings;
     settings.shows_progress &= progress.is_none();
-    let run = Run::new(settings);
+    let run = CheckSession::new(settings);
     // Shards are disjoint only if they number the same code alike, so they hash it.
     let (mut number, mut hasher) = (0, FxHasher::default());
     let parts = thread::scope(|scope| {
@@ -384,6 +384,6 @@ pub fn check_paths(paths: &[PathBuf], settings: Settings) -> Report {
 
 /// Analyses a valid subject, whether or not it has paths.
 pub fn check_subject(name: &str, subject: &Subject, settings: Settings) -> Report {
-    let (started, run) = (Instant::now(), Run::new(settings));
+    let (started, run) = (Instant::now(), CheckSession::new(settings));
     run.finish(run.analyse_subject(name, subject, Share::All), started)
 }

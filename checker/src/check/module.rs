@@ -7,11 +7,13 @@ use winunwind_judge::{Candidate, unwinders::Walker};
 use winunwind_model::Kind;
 use winunwind_reports::{Command, Finding, Note, Report};
 
-use super::{Run, Share, advice::TableAdvice, findings::Context, lock, totals::Ledger};
+use super::{
+    CheckSession, Share, advice::TableAdvice, findings::Context, lock, totals::RowBuilder,
+};
 use crate::{
     binary::Module,
     interrupt,
-    lint::{self, Breach},
+    lint::{self, LintViolation},
     progress::Progress,
     proof::{Examination, Examiner, Proof, Scope},
     table::Table,
@@ -20,7 +22,7 @@ use crate::{
 /// A module with less code than this is not worth more threads.
 const BYTES_PER_THREAD: usize = 64 << 10;
 
-pub(super) fn check(run: &Run, share: Share, mut module: Module) -> Report {
+pub(super) fn check(run: &CheckSession, share: Share, mut module: Module) -> Report {
     let settings = &run.settings;
     for convention in &settings.conventions {
         if convention.apply(&mut module) {
@@ -58,11 +60,11 @@ pub(super) fn check(run: &Run, share: Share, mut module: Module) -> Report {
     // What belongs to no function is the first shard's.
     let is_first = shard.is_none_or(|(shard, _)| shard.index == 1);
     for candidate in &settings.candidates {
-        let mut ledger = Ledger::new(context, candidate, &mut report);
+        let mut row = RowBuilder::new(context, candidate, &mut report);
         if is_first {
             leftovers
                 .iter()
-                .for_each(|leftover| ledger.add_leftover(leftover));
+                .for_each(|leftover| row.add_leftover(leftover));
         }
         let mut seen = BTreeSet::new();
         for (&index, judged) in chosen
@@ -74,15 +76,15 @@ pub(super) fn check(run: &Run, share: Share, mut module: Module) -> Report {
                     // Functions that share code can each find the same fault in it.
                     findings
                         .retain(|it| seen.insert((it.rva, it.offset, it.kind, it.cause.clone())));
-                    ledger.add_function(&proof.program.functions()[index], &examination, findings);
+                    row.add_function(&proof.program.functions()[index], &examination, findings);
                 }
                 Err(why) => {
-                    ledger.report.problems.push(Note::new(&module.name, why));
+                    row.report.problems.push(Note::new(&module.name, why));
                     break;
                 }
             }
         }
-        ledger.close();
+        row.close();
     }
     // Another unwinder is not to blame for the table.
     if is_first && judges_table {
@@ -142,7 +144,7 @@ fn judge_all(
     context: Context<'_, '_>,
     candidate: &Candidate,
     chosen: &[usize],
-    breaches: &[Breach],
+    breaches: &[LintViolation],
     jobs: usize,
 ) -> Vec<Judged> {
     let Context { run, proof } = context;
@@ -182,7 +184,7 @@ fn judge_all(
     all.into_iter().map_while(Result::transpose).collect()
 }
 
-fn is_malformed(proof: &Proof<'_>, function: &Function, breaches: &[Breach]) -> bool {
+fn is_malformed(proof: &Proof<'_>, function: &Function, breaches: &[LintViolation]) -> bool {
     let entries = proof
         .program
         .entries_of(function)

@@ -13,14 +13,14 @@ use crate::{
 };
 
 /// One unwinder's results on one module, on their way into a report.
-pub(super) struct Ledger<'l, 'a> {
+pub(super) struct RowBuilder<'l, 'a> {
     context: Context<'l, 'a>,
     row: Row,
     bytes: Bytes,
     pub report: &'l mut Report,
 }
 
-impl<'l, 'a> Ledger<'l, 'a> {
+impl<'l, 'a> RowBuilder<'l, 'a> {
     pub fn new(context: Context<'l, 'a>, candidate: &Candidate, report: &'l mut Report) -> Self {
         let module = context.proof.module;
         let mut row = Row::for_file(candidate.name(), module.arch, &module.name);

@@ -16,7 +16,7 @@ use winunwind_reports::{Culprit, Finding};
 
 pub use self::advice::advise_on_rule;
 use self::scene::{Instruction, Scene, WrongPath};
-use crate::proof::{Found, Proof};
+use crate::proof::{Proof, ProofFinding};
 
 /// A cause, as a finding tells of it.
 struct Diagnosis {
@@ -64,7 +64,7 @@ const CAUSES: [fn(&Scene<'_>) -> Option<Diagnosis>; 15] = [
 
 /// Gives `finding` its group and help, and if `found` is a wrong boundary, its message and culprit.
 /// `function` is where the finding's offset counts from.
-pub fn explain(finding: &mut Finding, proof: &Proof<'_>, function: u32, found: &Found) {
+pub fn explain(finding: &mut Finding, proof: &Proof<'_>, function: u32, found: &ProofFinding) {
     if advice::advise_on_kind(finding) {
         return;
     }

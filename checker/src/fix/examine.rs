@@ -18,7 +18,7 @@ use crate::{
     table::Table,
 };
 
-pub(super) struct Examined {
+pub(super) struct FunctionVerdict {
     pub start: u32,
     pub code: Vec<Range<u32>>,
     pub verdict: Verdict,
@@ -29,15 +29,15 @@ pub(super) struct Examined {
     pub is_selected: bool,
 }
 
-pub(super) struct Examination {
+pub(super) struct ModuleVerdicts {
     /// In order.
-    pub functions: Vec<Examined>,
+    pub functions: Vec<FunctionVerdict>,
     pub plan: Plan,
     pub is_unsorted: bool,
 }
 
-impl Examination {
-    pub fn function(&self, start: u32) -> Option<&Examined> {
+impl ModuleVerdicts {
+    pub fn function(&self, start: u32) -> Option<&FunctionVerdict> {
         let found = self.functions.binary_search_by_key(&start, |it| it.start);
         found.ok().map(|index| &self.functions[index])
     }
@@ -51,8 +51,8 @@ impl Examination {
 pub(super) fn examine(
     module: &Module,
     options: &Options<'_>,
-    needs_plan: impl FnOnce(&Examination) -> bool,
-) -> Result<Examination, Error> {
+    needs_plan: impl FnOnce(&ModuleVerdicts) -> bool,
+) -> Result<ModuleVerdicts, Error> {
     let table = Table::of(module);
     let proof = Proof::new(module, &table, Scope::WHOLE, options.jobs);
     let functions = proof.program.functions();
@@ -93,7 +93,7 @@ pub(super) fn examine(
     let examined = functions
         .iter()
         .zip(verdicts)
-        .map(|(function, (verdict, obstacle))| Examined {
+        .map(|(function, (verdict, obstacle))| FunctionVerdict {
             start: function.start,
             code: function.code.clone(),
             verdict,
@@ -102,7 +102,7 @@ pub(super) fn examine(
                 && function.assumptions.is_empty(),
             is_selected: (options.selects)(module, function.start),
         });
-    let mut examination = Examination {
+    let mut examination = ModuleVerdicts {
         functions: examined.collect(),
         plan: Plan::default(),
         is_unsorted,

@@ -9,7 +9,7 @@ use super::{
     Syntax,
     obstacle::Obstacle,
     print::{self, Listing},
-    rewrite::Outcome,
+    rewrite::ModuleRepairs,
 };
 use crate::source_lines::SourceLines;
 
@@ -18,7 +18,7 @@ pub struct Fixed {
     /// The new file, unless nothing changes or it was not asked for.
     pub bytes: Option<Vec<u8>>,
     pub breaks_signature: bool,
-    pub(super) outcomes: Vec<Outcome>,
+    pub(super) outcomes: Vec<ModuleRepairs>,
 }
 
 impl Fixed {
@@ -132,7 +132,7 @@ impl Fixed {
 
 /// A paragraph for each obstacle, and with a `syntax` for each repair, in address order.
 fn blocks(
-    outcome: &Outcome,
+    outcome: &ModuleRepairs,
     prefix: &str,
     syntax: Option<Syntax>,
     source: &dyn Fn(u32) -> Option<String>,

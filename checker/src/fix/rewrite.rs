@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, path::Path};
 
 use super::{
     Error, Options,
-    examine::{Examination, examine},
+    examine::{ModuleVerdicts, examine},
     obstacle::{Obstacle, ObstacleKind},
     plan::{Plan, Repair},
     space::{merged, overlapping},
@@ -21,7 +21,7 @@ use crate::{
 const MOST_ROUNDS: usize = 8;
 
 /// What became of one module.
-pub(super) struct Outcome {
+pub(super) struct ModuleRepairs {
     /// As it was.
     pub module: Module,
     /// With its new table, if it has one.
@@ -39,7 +39,7 @@ pub(super) struct Outcome {
 pub(super) struct Rewritten {
     /// `None` if nothing changes.
     pub bytes: Option<Vec<u8>>,
-    pub outcomes: Vec<Outcome>,
+    pub outcomes: Vec<ModuleRepairs>,
 }
 
 /// `path` names the file, and says where its PDB may lie.
@@ -51,7 +51,7 @@ pub(super) fn rewrite(path: &Path, file: &[u8], options: &Options<'_>) -> Result
         outcomes: Vec::new(),
     };
     for module in modules {
-        let (bytes, outcome) = Source {
+        let (bytes, outcome) = InputFile {
             path,
             file,
             is_hybrid,
@@ -64,8 +64,8 @@ pub(super) fn rewrite(path: &Path, file: &[u8], options: &Options<'_>) -> Result
 }
 
 /// The same for a module that lies only in memory.
-pub(super) fn rewrite_module(module: Module) -> Result<Outcome, Error> {
-    let source = Source {
+pub(super) fn rewrite_module(module: Module) -> Result<ModuleRepairs, Error> {
+    let source = InputFile {
         path: Path::new(""),
         file: &[],
         is_hybrid: false,
@@ -79,20 +79,20 @@ pub(super) fn rewrite_module(module: Module) -> Result<Outcome, Error> {
 
 /// The file that a module comes from.
 #[derive(Clone, Copy)]
-struct Source<'a> {
+struct InputFile<'a> {
     path: &'a Path,
     file: &'a [u8],
     is_hybrid: bool,
 }
 
-impl Source<'_> {
+impl InputFile<'_> {
     fn rewrite(
         self,
         module: Module,
         options: &Options<'_>,
-    ) -> Result<(Option<Vec<u8>>, Outcome), Error> {
+    ) -> Result<(Option<Vec<u8>>, ModuleRepairs), Error> {
         let mut examination = examine(&module, options, |_| true)?;
-        let mut outcome = Outcome {
+        let mut outcome = ModuleRepairs {
             module,
             fixed: None,
             repairs: Vec::new(),
@@ -104,7 +104,7 @@ impl Source<'_> {
         for _ in 0..MOST_ROUNDS {
             let mut plan = std::mem::take(&mut examination.plan);
             let round = Round {
-                source: Source {
+                source: InputFile {
                     file: bytes.as_deref().unwrap_or(self.file),
                     ..self
                 },
@@ -157,14 +157,14 @@ fn load(path: &Path, file: &[u8], options: &Options<'_>) -> Result<Vec<Module>, 
 }
 
 struct Round<'a> {
-    source: Source<'a>,
+    source: InputFile<'a>,
     options: &'a Options<'a>,
     module: &'a Module,
-    before: &'a Examination,
+    before: &'a ModuleVerdicts,
 }
 
 /// The new file, its module, and what `check` says of that.
-type Accepted = (Option<Vec<u8>>, Module, Examination);
+type Accepted = (Option<Vec<u8>>, Module, ModuleVerdicts);
 
 impl Round<'_> {
     /// Drops repairs from `plan` until `check` proves each that is left. `None` if nothing changes.
@@ -224,7 +224,11 @@ impl Round<'_> {
     }
 
     /// The repairs that `after` shows to be none.
-    fn refuted(&self, plan: &Plan, after: &Examination) -> Result<BTreeMap<u32, Obstacle>, Error> {
+    fn refuted(
+        &self,
+        plan: &Plan,
+        after: &ModuleVerdicts,
+    ) -> Result<BTreeMap<u32, Obstacle>, Error> {
         let unproved = plan
             .repairs
             .keys()

@@ -39,8 +39,10 @@ impl Boundaries {
                 let resumption = next_reached(rva);
                 let code = module.bytes().get(rva as usize..).unwrap_or_default();
                 operations.clear();
-                let decoded = decoder.skim(code, rva, &mut operations);
-                let end = decoded.map(|it| rva.saturating_add(it.length.into()));
+                let length = decoder.plain(code).map(|it| it.length);
+                let length =
+                    length.or_else(|| Some(decoder.skim(code, rva, &mut operations)?.length));
+                let end = length.map(|length| rva.saturating_add(length.into()));
                 // Bytes that nothing reaches give way to code that a jump is known to reach.
                 let end = end.filter(|&end| {
                     range_at(function.data, rva).is_none()

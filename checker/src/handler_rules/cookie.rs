@@ -44,7 +44,7 @@ impl Checker<'_> {
         let runs = usize::from(cookies.clone().next().is_some()) + usize::from(realigns);
         for &callers_sp in &CALLERS_SPS[..runs] {
             let (module, start) = (self.module, self.function.start);
-            let Some(found) = Search::new(module, decoder, callers_sp).run(start) else {
+            let Some(found) = CookieSearch::new(module, decoder, callers_sp).run(start) else {
                 let message = "the handler checks a cookie, but the function's first instructions \
                                store none";
                 return self.report(Rule::CookieUnseen, start, message);
@@ -94,7 +94,7 @@ impl Checker<'_> {
     }
 }
 
-struct Search<'a> {
+struct CookieSearch<'a> {
     module: &'a Module,
     decoder: &'a mut Decoder,
     callers_sp: u64,
@@ -102,12 +102,12 @@ struct Search<'a> {
 }
 
 /// What running one instruction leads to.
-enum Step {
+enum Stepped {
     Stored(Store),
     Went { flow: Flow, next: u32 },
 }
 
-impl<'a> Search<'a> {
+impl<'a> CookieSearch<'a> {
     fn new(module: &'a Module, decoder: &'a mut Decoder, callers_sp: u64) -> Self {
         Self {
             module,
@@ -126,8 +126,8 @@ impl<'a> Search<'a> {
         for _ in 0..MOST_INSTRUCTIONS {
             let (site, mut values) = paths.pop_front()?;
             let (flow, next) = match self.step(site, &mut values) {
-                Some(Step::Went { flow, next }) => (flow, next),
-                Some(Step::Stored(store)) => {
+                Some(Stepped::Went { flow, next }) => (flow, next),
+                Some(Stepped::Stored(store)) => {
                     return Some(CookieStore {
                         site,
                         store,
@@ -155,7 +155,7 @@ impl<'a> Search<'a> {
         None
     }
 
-    fn step(&mut self, rva: u32, values: &mut KnownValues) -> Option<Step> {
+    fn step(&mut self, rva: u32, values: &mut KnownValues) -> Option<Stepped> {
         let module = self.module;
         let code = module.bytes().get(rva as usize..)?;
         self.operations.clear();
@@ -168,10 +168,10 @@ impl<'a> Search<'a> {
         for operation in &self.operations {
             let store = values.apply(operation, load);
             if let Some(store) = store.filter(|&store| self.is_cookie(store)) {
-                return Some(Step::Stored(store));
+                return Some(Stepped::Stored(store));
             }
         }
-        Some(Step::Went {
+        Some(Stepped::Went {
             flow: instruction.flow,
             next: rva.checked_add(instruction.length.into())?,
         })
@@ -201,16 +201,16 @@ impl<'a> Search<'a> {
         let (mut rva, mut values) = (target, values.clone());
         for _ in 0..LONGEST_HELPER {
             rva = match self.step(rva, &mut values)? {
-                Step::Stored(store) => return Some(store),
-                Step::Went {
+                Stepped::Stored(store) => return Some(store),
+                Stepped::Went {
                     flow: Flow::Next,
                     next,
                 }
-                | Step::Went {
+                | Stepped::Went {
                     flow: Flow::Jump(next),
                     ..
                 } => next,
-                Step::Went { .. } => break,
+                Stepped::Went { .. } => break,
             };
         }
         None

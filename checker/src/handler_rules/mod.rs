@@ -43,7 +43,7 @@ pub struct FunctionCode<'a> {
 
 /// A rule that a function's handler data breaks.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Violation {
+pub struct HandlerViolation {
     pub rule: Rule,
     /// The instruction that it concerns, or else the start of the entry.
     pub rva: u32,
@@ -71,22 +71,22 @@ impl Unread {
 
 /// The outcome for one function.
 #[derive(Debug, Default)]
-pub struct Outcome {
+pub struct HandlerVerdict {
     /// The first for each rule.
-    pub violations: Vec<Violation>,
+    pub violations: Vec<HandlerViolation>,
     pub unchecked: Option<Unread>,
 }
 
 /// [`check`] for a function that the analysis has found.
-pub fn check_function(module: &Module, table: &Table, function: &Function) -> Outcome {
+pub fn check_function(module: &Module, table: &Table, function: &Function) -> HandlerVerdict {
     // A case holds only what unwinding needs, and so lacks much of what a handler's data names.
     if module.form == Form::Case {
-        return Outcome::default();
+        return HandlerVerdict::default();
     }
     let entries = || entries_within(table, &function.code);
     // Code that several functions share is checked once, with its owner.
     if !entries().any(|it| table.language(it).is_some() && function.owns(it.range.start)) {
-        return Outcome::default();
+        return HandlerVerdict::default();
     }
     let calls = function.calls.iter().filter(|call| !call.is_runtime_helper);
     let code = FunctionCode {
@@ -116,8 +116,8 @@ pub fn check(
     table: &Table,
     function: FunctionCode<'_>,
     decoder: &mut Decoder,
-) -> Outcome {
-    let mut outcome = Outcome::default();
+) -> HandlerVerdict {
+    let mut outcome = HandlerVerdict::default();
     let own: Vec<&TableEntry> = entries_within(table, function.code).collect();
     let mut checker = Checker {
         module,
@@ -142,7 +142,7 @@ struct Checker<'a> {
     boundaries: Boundaries,
     /// Of the same entries.
     unseen: Vec<UnseenCall>,
-    outcome: &'a mut Outcome,
+    outcome: &'a mut HandlerVerdict,
 }
 
 /// An entry of the function that has a language's handler.
@@ -201,7 +201,7 @@ impl<'a> Checker<'a> {
         let violations = &mut self.outcome.violations;
         if violations.iter().all(|violation| violation.rule != rule) {
             let message = message.to_string();
-            violations.push(Violation { rule, rva, message });
+            violations.push(HandlerViolation { rule, rva, message });
         }
     }
 

@@ -23,7 +23,7 @@ pub use rule::Rule;
 
 /// A rule that one table entry breaks.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Breach {
+pub struct LintViolation {
     /// Where the entry's code starts.
     pub rva: u32,
     pub rule: Rule,
@@ -31,7 +31,7 @@ pub struct Breach {
 }
 
 /// Every rule that an entry of `module` breaks, once for each entry, in the table's order.
-pub fn check_table(module: &Module) -> Vec<Breach> {
+pub fn check_table(module: &Module) -> Vec<LintViolation> {
     let mut linter = Linter {
         module,
         image: Image::mapped(module.bytes()),
@@ -51,7 +51,7 @@ struct Linter<'a> {
     image: Image<'a>,
     /// The start of the entry that is being checked.
     rva: u32,
-    breaches: Vec<Breach>,
+    breaches: Vec<LintViolation>,
 }
 
 impl Linter<'_> {
@@ -60,7 +60,7 @@ impl Linter<'_> {
         let mut of_entry = self.breaches.iter().rev().take_while(|b| b.rva == rva);
         if !of_entry.any(|breach| breach.rule == rule) {
             let message = message.to_string();
-            self.breaches.push(Breach { rva, rule, message });
+            self.breaches.push(LintViolation { rva, rule, message });
         }
     }
 

@@ -13,8 +13,9 @@ use winunwind_judge::{
 use winunwind_model::{Arch, Kind, Region, Register, RegisterSet};
 
 use super::{
-    Found, Unchecked, Witness,
-    examine::{Judgement, Mismatch, Trial},
+    ProofFinding, Unchecked, Witness,
+    examine::{Judgement, Trial},
+    state_judge::Mismatch,
     tracer::Instance,
 };
 
@@ -65,7 +66,7 @@ struct Causes<'m> {
 }
 
 /// The findings that `mismatches` amount to.
-pub(super) fn find(trial: &mut Trial<'_, '_, '_>, mismatches: &[Mismatch]) -> Vec<Found> {
+pub(super) fn find(trial: &mut Trial<'_, '_, '_>, mismatches: &[Mismatch]) -> Vec<ProofFinding> {
     let mut causes = Causes::default();
     let mut rows: Vec<&[Mismatch]> = mismatches
         .chunk_by(|_, next| next.follows_mismatch)
@@ -120,7 +121,7 @@ fn symptoms<'m>(trial: &Trial<'_, '_, '_>, mismatch: &'m Mismatch) -> [Option<Sy
         })
     };
     // ARM and ARM64 look a return address up at its call.
-    let entry = table.entries.at(if trial.bench.arch == Arch::X64 {
+    let entry = table.entries.at(if trial.state_judge.arch == Arch::X64 {
         mismatch.pc
     } else {
         mismatch.site
@@ -302,9 +303,9 @@ impl<'m> Causes<'m> {
 
 /// A path on which the state is wrong as `symptom` is.
 fn show<'m>(trial: &mut Trial<'_, '_, '_>, symptom: Symptom<'m>) -> Option<Shown<'m>> {
-    let (bench, mut shown) = (&mut trial.bench, None);
+    let (state_judge, mut shown) = (&mut trial.state_judge, None);
     let path = trial.frames.find_path(symptom.mismatch.point, |boundary| {
-        let (Verdict::Wrong(fault), instance) = bench.judge(boundary, &mut Winunwind) else {
+        let (Verdict::Wrong(fault), instance) = state_judge.judge(boundary, &mut Winunwind) else {
             return false;
         };
         // A join may have lost more than any one path does.
@@ -325,8 +326,13 @@ fn show<'m>(trial: &mut Trial<'_, '_, '_>, symptom: Symptom<'m>) -> Option<Shown
 }
 
 impl Cause<'_> {
-    fn into_found(mut self, trial: &mut Trial<'_, '_, '_>) -> Found {
-        let rank = |it: &Symptom<'_>| (!trial.function.owns(it.mismatch.site), it.mismatch.pc);
+    fn into_found(mut self, trial: &mut Trial<'_, '_, '_>) -> ProofFinding {
+        let rank = |it: &Symptom<'_>| {
+            let (function, Mismatch { site, pc, .. }) = (trial.function, it.mismatch);
+            // Code with no entry before the start is mostly another's, which a saved case lacks.
+            let is_stray = *site < function.start && trial.proof.table.entries.at(*site).is_none();
+            (!function.owns(*site), is_stray, *pc)
+        };
         let lowest = self
             .symptoms
             .iter()
@@ -341,7 +347,7 @@ impl Cause<'_> {
             path,
             instance,
         } = self.first;
-        let mut found = Found {
+        let mut found = ProofFinding {
             kind: self.kind,
             rva: symptom.mismatch.pc,
             registers: symptom.registers,
@@ -353,7 +359,7 @@ impl Cause<'_> {
             home_area: None,
             evidence: trial.evidence(&path, instance),
         };
-        let arch = trial.bench.arch;
+        let arch = trial.state_judge.arch;
         match (self.kind, symptom.mismatch.switch) {
             (Kind::StackSwitch, Some(site)) => {
                 found.rva = site;
@@ -374,7 +380,7 @@ impl Cause<'_> {
             }
             _ => {
                 let shown = if found.registers.is_empty() {
-                    trial.bench.scope.registers
+                    trial.state_judge.scope.registers
                 } else {
                     found.registers
                 };

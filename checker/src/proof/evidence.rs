@@ -11,7 +11,7 @@ const CONTEXT: usize = 24;
 
 /// One cause of wrong boundaries, or one warning. Addresses are RVAs.
 #[derive(Clone, Debug)]
-pub struct Found {
+pub struct ProofFinding {
     pub kind: Kind,
     /// The first of `spoiled`, or the instruction that is warned of.
     pub rva: u32,
@@ -46,13 +46,13 @@ pub struct Witness {
     /// The SVE vector length, in bytes.
     pub vector_length: u16,
     /// Every instruction on the way, and last the boundary's own.
-    pub steps: Vec<Step>,
+    pub steps: Vec<PathStep>,
     /// That instruction is a call, and the boundary is the one at which its callee runs.
     pub ends_in_callee: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Step {
+pub struct PathStep {
     pub rva: u32,
     pub length: u8,
     pub arrival: Arrival,
@@ -93,7 +93,7 @@ impl Trial<'_, '_, '_> {
             match (boundary.moment, witness.steps.last_mut()) {
                 _ if has_ended => return,
                 (Moment::InCallee(effect), Some(call)) => call.call = Some(effect),
-                _ => witness.steps.push(Step {
+                _ => witness.steps.push(PathStep {
                     rva: boundary.rva,
                     length: boundary.instruction.length,
                     arrival,
@@ -124,22 +124,22 @@ impl Trial<'_, '_, '_> {
     /// `instance` is the one in which the fault shows.
     pub(super) fn evidence(&mut self, path: &Path, instance: Instance) -> Evidence {
         let witness = self.witness(path);
-        let (bench, last) = (&mut self.bench, witness.steps.len());
-        bench.restart();
+        let (state_judge, last) = (&mut self.state_judge, witness.steps.len());
+        state_judge.restart();
         let (mut number, mut at) = (0, 0);
         self.frames.follow(path, |boundary, _, is_end| {
             number += usize::from(!boundary.is_in_callee());
             let is_near = number <= CONTEXT || number.abs_diff(last) <= CONTEXT;
-            if is_end || is_near && (bench.scope.at_calls_only || !boundary.is_in_callee()) {
-                let index = bench
+            if is_end || is_near && (state_judge.scope.at_calls_only || !boundary.is_in_callee()) {
+                let index = state_judge
                     .tracer
-                    .push(boundary, instance.at(bench.arch, boundary));
+                    .push(boundary, instance.at(state_judge.arch, boundary));
                 at = if is_end { index } else { at };
             }
         });
         Evidence {
             witness,
-            trace: bench.tracer.trace.clone(),
+            trace: state_judge.tracer.trace.clone(),
             at,
         }
     }

@@ -6,19 +6,15 @@ use rustc_hash::FxHashMap;
 use winunwind_analysis::{
     Analyser, Assumption, Boundary, Frames, Function, Obstacle, Point, range_at,
 };
-use winunwind_judge::{
-    Candidate, Winunwind,
-    judge::{self, Fault, Judge},
-    trace::Trace,
-    unwinders::Walker,
-};
-use winunwind_model::{Arch, Kind, Region, Register, RegisterSet, Severity};
+use winunwind_judge::{Candidate, Winunwind, judge, trace::Trace, unwinders::Walker};
+use winunwind_model::{Kind, Severity};
 
 use super::{
-    Found, Proof, Scope, Verdict, causes, external, hazards, moving_helpers,
+    Proof, ProofFinding, Scope, Verdict, causes, external, hazards, moving_helpers,
+    state_judge::{Mismatch, StateJudge},
     tracer::{Instance, Tracer},
 };
-use crate::handler_rules::{self, Violation};
+use crate::handler_rules::{self, HandlerViolation};
 
 /// Why an instruction that was reached was not judged, or a function is not proved.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -68,15 +64,19 @@ pub struct Examination {
     pub not_proved: Vec<(u32, Unchecked)>,
     /// Those that the judgement adds to the analysis's.
     pub assumptions: Vec<(u32, Assumption)>,
-    pub findings: Vec<Found>,
+    pub findings: Vec<ProofFinding>,
     is_wrong: bool,
 }
 
 impl Examination {
     /// Holds the data of the function's handlers against its code too, and gives what is wrong.
-    pub fn add_handler_data(&mut self, proof: &Proof<'_>, function: &Function) -> Vec<Violation> {
+    pub fn add_handler_data(
+        &mut self,
+        proof: &Proof<'_>,
+        function: &Function,
+    ) -> Vec<HandlerViolation> {
         let outcome = handler_rules::check_function(proof.module, proof.table, function);
-        let is_error = |it: &Violation| it.rule.kind().severity() == Severity::Error;
+        let is_error = |it: &HandlerViolation| it.rule.kind().severity() == Severity::Error;
         self.is_wrong |= outcome.violations.iter().any(is_error);
         let unchecked = outcome.unchecked.map(Unchecked::HandlerData);
         self.not_proved
@@ -102,136 +102,14 @@ pub(super) enum Judgement {
     Wrong,
 }
 
-/// A state in which the unwinder does not give the truth.
-#[derive(Clone, Debug)]
-pub(super) struct Mismatch {
-    pub point: Point,
-    /// The instruction.
-    pub site: u32,
-    /// What the unwinder was given, which is the return address while a callee runs.
-    pub pc: u32,
-    pub is_in_callee: bool,
-    /// The boundary that is visited before it is a mismatch too, and runs on into it.
-    pub follows_mismatch: bool,
-    pub fault: Fault,
-    /// Where the unwinder takes it to be.
-    pub region: Option<Region>,
-    /// Those of the wrong registers that were changed, and neither saved nor restored.
-    pub unsaved: RegisterSet,
-    /// The switch of stacks that explains it.
-    pub switch: Option<u32>,
-}
-
 /// One function while it is being judged.
 pub(super) struct Trial<'t, 'k, 'a> {
     pub proof: &'t Proof<'a>,
     pub function: &'t Function,
     pub frames: &'t mut Frames<'k, 'a>,
-    pub bench: Bench<'t, 'a>,
+    pub state_judge: StateJudge<'t, 'a>,
     /// For each instruction: its length, its first state, and the worst of its states.
     pub instructions: FxHashMap<u32, (u8, Point, Judgement)>,
-}
-
-/// What it takes to put one state to the judge.
-pub(super) struct Bench<'t, 'a> {
-    pub tracer: &'t mut Tracer<'a>,
-    /// The tracer as it stands before the function's first instruction.
-    start: Tracer<'a>,
-    pub arch: Arch,
-    pub scope: Scope,
-}
-
-impl Bench<'_, '_> {
-    pub fn restart(&mut self) {
-        self.tracer.clone_from(&self.start);
-    }
-
-    /// The worst verdict on the instances of `boundary`, and the instance that has it. That one is
-    /// the trace's last boundary then.
-    pub fn judge(
-        &mut self,
-        boundary: &Boundary<'_>,
-        walker: &mut dyn Walker,
-    ) -> (judge::Verdict, Instance) {
-        let mut last = (judge::Verdict::Right, Instance::default());
-        for instance in Instance::all_of(self.arch, boundary) {
-            let index = self.tracer.replace(boundary, instance);
-            last = (
-                Judge::new(&self.tracer.trace, walker, self.scope.registers).verdict(index),
-                instance,
-            );
-            if last.0 != judge::Verdict::Right {
-                break;
-            }
-        }
-        last
-    }
-
-    /// What is behind `fault`, which shows at the trace's last boundary.
-    pub fn mismatch(&self, function: &Function, boundary: &Boundary<'_>, fault: Fault) -> Mismatch {
-        let trace = &self.tracer.trace;
-        let index = trace.boundaries.len() - 1;
-        let steps = Judge::new(trace, &mut Winunwind, self.scope.registers)
-            .examine(index)
-            .steps;
-        let (step, live) = (steps.first(), &trace.boundaries[index].registers);
-        let lost = (fault.registers & boundary.changed()) - boundary.saved();
-        let reloaded = step.map_or(lost, |(claim, _)| claim.differences(live, lost));
-        let has_own_sp =
-            step.is_some_and(|(claim, _)| self.tracer.valuation().is_on_own_stack(claim.sp));
-        Mismatch {
-            point: boundary.point,
-            site: boundary.rva,
-            pc: boundary.pc(),
-            is_in_callee: boundary.is_in_callee(),
-            follows_mismatch: false,
-            region: step.and_then(|(_, facts)| facts.region),
-            unsaved: lost - reloaded,
-            switch: self.switch_behind(function, boundary, &fault, has_own_sp),
-            fault,
-        }
-    }
-
-    /// A switch explains what unwinding derives from an SP on the other stack, and the registers
-    /// that have come from the other context. It explains nothing that a frame register leads to.
-    fn switch_behind(
-        &self,
-        function: &Function,
-        boundary: &Boundary<'_>,
-        fault: &Fault,
-        has_own_sp: bool,
-    ) -> Option<u32> {
-        let switches = &function.stack_switches;
-        if boundary.is_on_other_stack() && !has_own_sp {
-            let latest = switches
-                .iter()
-                .rev()
-                .find(|switch| switch.site < boundary.rva);
-            return latest.or(switches.first()).map(|switch| switch.site);
-        }
-        let explains = |&(rva, loaded): &(u32, RegisterSet)| {
-            let has_lr = self
-                .arch
-                .link_register()
-                .is_some_and(|lr| loaded.contains(lr));
-            let explained = if has_lr {
-                loaded | Register::Pc
-            } else {
-                loaded
-            };
-            rva == boundary.rva
-                && (!has_own_sp
-                    && !loaded.is_empty()
-                    && boundary.sp_offset().is_some()
-                    && fault.registers.contains(Register::Sp)
-                    || fault.kind == Kind::WrongRegisters
-                        && (fault.registers - explained).is_empty())
-        };
-        let switch = switches
-            .iter()
-            .find(|switch| switch.context_loads.iter().any(explains));
-        switch.map(|switch| switch.site)
-    }
 }
 
 /// Judges the functions of one module. Each thread needs its own.
@@ -338,15 +216,15 @@ impl<'p, 'a> Examiner<'p, 'a> {
                 &[16]
             };
             for &length in lengths {
-                let bench = &mut trial.bench;
-                bench.restart();
+                let state_judge = &mut trial.state_judge;
+                state_judge.restart();
                 trial.frames.visit(|boundary| {
                     if boundary.vector_length() == length {
-                        bench.tracer.push(boundary, Instance::default());
-                        bench.judge(boundary, &mut Winunwind);
+                        state_judge.tracer.push(boundary, Instance::default());
+                        state_judge.judge(boundary, &mut Winunwind);
                     }
                 });
-                traces.push(bench.tracer.trace.clone());
+                traces.push(state_judge.tracer.trace.clone());
             }
         });
         traces
@@ -367,7 +245,7 @@ impl<'p, 'a> Examiner<'p, 'a> {
             proof,
             function,
             frames: self.analyser.frames(function),
-            bench: Bench {
+            state_judge: StateJudge {
                 start: self.tracer.clone(),
                 tracer: &mut self.tracer,
                 arch: proof.module.arch,
@@ -417,9 +295,9 @@ pub(super) fn note(
 impl Trial<'_, '_, '_> {
     /// The first boundary that is a mismatch, if a path shows it.
     fn first_fault(&mut self) -> Option<u32> {
-        let (bench, mut first) = (&mut self.bench, None);
+        let (state_judge, mut first) = (&mut self.state_judge, None);
         let mut is_wrong = |boundary: &Boundary<'_>| {
-            let verdict = bench.judge(boundary, &mut Winunwind).0;
+            let verdict = state_judge.judge(boundary, &mut Winunwind).0;
             matches!(verdict, judge::Verdict::Wrong(_)) && !boundary.is_sp_uncertain()
         };
         self.frames.visit_runs(&mut |boundary| {
@@ -433,12 +311,12 @@ impl Trial<'_, '_, '_> {
     /// Notes what is right, and gives the mismatches in the order of their states. What those are
     /// is noted once their causes are known.
     fn judge_table(&mut self) -> Vec<Mismatch> {
-        let (bench, mut mismatches) = (&mut self.bench, Vec::<Mismatch>::new());
+        let (state_judge, mut mismatches) = (&mut self.state_judge, Vec::<Mismatch>::new());
         let mut bodies = self.proof.bodies.clone();
         // The body that the boundary before lies in, and what it showed.
         let mut previous: Option<(Option<u32>, Result<Judgement, Mismatch>)> = None;
         self.frames.visit(|boundary| {
-            if bench.scope.at_calls_only && !boundary.is_in_callee() {
+            if state_judge.scope.at_calls_only && !boundary.is_in_callee() {
                 previous = None;
                 return note(&mut self.instructions, boundary, Judgement::NotAtCall);
             }
@@ -446,11 +324,11 @@ impl Trial<'_, '_, '_> {
             let follows_mismatch = matches!(&previous, Some((_, Err(last))) if last.point.is_in_run_of(boundary.point));
             let shown = match previous.take() {
                 Some((last, shown)) if body.is_some() && last == body && boundary.is_like_previous() => shown,
-                _ => match bench.judge(boundary, &mut Winunwind).0 {
+                _ => match state_judge.judge(boundary, &mut Winunwind).0 {
                     judge::Verdict::Right => Ok(Judgement::Right),
                     judge::Verdict::Unsupported(_) => Ok(Judgement::Unchecked(Unchecked::Unsupported)),
                     judge::Verdict::Wrong(_) if boundary.is_sp_uncertain() => Ok(Judgement::Unchecked(Unchecked::NoPathShowsIt)),
-                    judge::Verdict::Wrong(fault) => Err(bench.mismatch(self.function, boundary, fault)),
+                    judge::Verdict::Wrong(fault) => Err(state_judge.mismatch(self.function, boundary, fault)),
                 },
             };
             let shown = shown.map_err(|mismatch| Mismatch {
@@ -472,7 +350,7 @@ impl Trial<'_, '_, '_> {
     /// worse one. A return address counts against the instruction there, if there is one.
     pub fn settle(&mut self, mismatch: &Mismatch, judgement: Judgement) {
         let is_own =
-            self.instructions.contains_key(&mismatch.pc) && !self.bench.scope.at_calls_only;
+            self.instructions.contains_key(&mismatch.pc) && !self.state_judge.scope.at_calls_only;
         if let Some(known) =
             self.instructions
                 .get_mut(if is_own { &mismatch.pc } else { &mismatch.site })

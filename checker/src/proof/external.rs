@@ -15,7 +15,7 @@ use winunwind_judge::{
 use winunwind_model::{Kind, RegisterSet};
 
 use super::{
-    Found, Unchecked,
+    ProofFinding, Unchecked,
     examine::{Judgement, Trial, note},
     tracer::Instance,
 };
@@ -40,7 +40,7 @@ pub(super) fn find(
     trial: &mut Trial<'_, '_, '_>,
     name: &str,
     walker: &mut dyn Walker,
-) -> Vec<Found> {
+) -> Vec<ProofFinding> {
     let mut faults: Vec<(Question, Fault)> = Vec::new();
     for (question, verdict) in ask(trial, walker) {
         let judgement = match verdict {
@@ -64,12 +64,12 @@ pub(super) fn find(
 }
 
 fn ask(trial: &mut Trial<'_, '_, '_>, walker: &mut dyn Walker) -> Vec<(Question, Verdict)> {
-    let (bench, registers) = (&mut trial.bench, trial.proof.scope.registers);
+    let (state_judge, registers) = (&mut trial.state_judge, trial.proof.scope.registers);
     let (mut batch, mut answers) = (Vec::<Question>::new(), Vec::new());
     let ignores_tables = walker.ignores_tables();
     let contract = trial.function.contract;
-    let wanted = (contract.kept(bench.arch) | RegisterSet::PC_AND_SP)
-        & walker.restores(bench.arch)
+    let wanted = (contract.kept(state_judge.arch) | RegisterSet::PC_AND_SP)
+        & walker.restores(state_judge.arch)
         & registers;
     let mut flush = |trace: &Trace, batch: &mut Vec<Question>| {
         if !batch.is_empty() {
@@ -86,39 +86,40 @@ fn ask(trial: &mut Trial<'_, '_, '_>, walker: &mut dyn Walker) -> Vec<(Question,
         }
     };
     trial.frames.visit(|boundary| {
-        if bench.scope.at_calls_only && !boundary.is_in_callee() {
+        if state_judge.scope.at_calls_only && !boundary.is_in_callee() {
             return note(&mut trial.instructions, boundary, Judgement::NotAtCall);
         }
         if ignores_tables
             && !boundary
-                .facts(bench.arch)
-                .lost(bench.arch, wanted)
+                .facts(state_judge.arch)
+                .lost(state_judge.arch, wanted)
                 .is_empty()
         {
             let judgement = Judgement::Unchecked(Unchecked::CallerIsLost);
             return note(&mut trial.instructions, boundary, judgement);
         }
         if batch.len() >= BATCH_SIZE
-            || bench.tracer.trace.process.vector_length != boundary.vector_length()
+            || state_judge.tracer.trace.process.vector_length != boundary.vector_length()
         {
-            flush(&bench.tracer.trace, &mut batch);
-            bench.restart();
+            flush(&state_judge.tracer.trace, &mut batch);
+            state_judge.restart();
         }
-        bench.tracer.push(boundary, Instance::default());
+        state_judge.tracer.push(boundary, Instance::default());
         let verdict = match ignores_tables {
             true => Verdict::Right,
-            false => bench.judge(boundary, &mut Winunwind).0,
+            false => state_judge.judge(boundary, &mut Winunwind).0,
         };
-        bench.tracer.trace.boundaries.pop();
+        state_judge.tracer.trace.boundaries.pop();
         let judgement = match verdict {
             Verdict::Right => Judgement::NotAtCall,
             Verdict::Unsupported(_) => Judgement::Unchecked(Unchecked::Unsupported),
             Verdict::Wrong(_) => Judgement::Unchecked(Unchecked::TableIsWrong),
         };
         note(&mut trial.instructions, boundary, judgement);
-        for instance in Instance::all_of(bench.arch, boundary).filter(|_| verdict == Verdict::Right)
+        for instance in
+            Instance::all_of(state_judge.arch, boundary).filter(|_| verdict == Verdict::Right)
         {
-            bench.tracer.push(boundary, instance);
+            state_judge.tracer.push(boundary, instance);
             batch.push(Question {
                 point: boundary.point,
                 site: boundary.rva,
@@ -129,7 +130,7 @@ fn ask(trial: &mut Trial<'_, '_, '_>, walker: &mut dyn Walker) -> Vec<(Question,
             });
         }
     });
-    flush(&bench.tracer.trace, &mut batch);
+    flush(&state_judge.tracer.trace, &mut batch);
     answers
 }
 
@@ -152,13 +153,13 @@ fn found(
     faults: &[(Question, Fault)],
     name: &str,
     walker: &mut dyn Walker,
-) -> Option<Found> {
+) -> Option<ProofFinding> {
     let (first, fault) = faults.first()?;
-    let (bench, registers) = (&mut trial.bench, trial.proof.scope.registers);
-    bench.restart();
+    let (state_judge, registers) = (&mut trial.state_judge, trial.proof.scope.registers);
+    state_judge.restart();
     let path = trial.frames.find_path(first.point, |boundary| {
-        let index = bench.tracer.replace(boundary, first.instance);
-        Judge::new(&bench.tracer.trace, walker, registers).verdict(index) != Verdict::Right
+        let index = state_judge.tracer.replace(boundary, first.instance);
+        Judge::new(&state_judge.tracer.trace, walker, registers).verdict(index) != Verdict::Right
     });
     let path = path.or_else(|| trial.frames.shortest_path(first.point))?;
     let evidence = trial.evidence(&path, first.instance);
@@ -173,7 +174,7 @@ fn found(
         evidence.at,
         name,
     );
-    Some(Found {
+    Some(ProofFinding {
         kind: fault.kind,
         rva: first.pc,
         registers: fault.registers,

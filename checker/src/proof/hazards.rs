@@ -3,12 +3,12 @@
 use winunwind_analysis::Hazard;
 use winunwind_model::{Arch, Contract, Kind, Register, RegisterSet};
 
-use super::{Found, examine::Trial, tracer::Instance};
+use super::{ProofFinding, examine::Trial, tracer::Instance};
 
 /// One finding for each kind of hazard that the function has. `is_wrong` says that its table is.
-pub(super) fn find(trial: &mut Trial<'_, '_, '_>, is_wrong: bool) -> Vec<Found> {
-    let (function, arch) = (trial.function, trial.bench.arch);
-    let mut all: Vec<Found> = Vec::new();
+pub(super) fn find(trial: &mut Trial<'_, '_, '_>, is_wrong: bool) -> Vec<ProofFinding> {
+    let (function, arch) = (trial.function, trial.state_judge.arch);
+    let mut all: Vec<ProofFinding> = Vec::new();
     for &(rva, hazard) in &function.hazards {
         // Where the table is right, it has said `pac_sign_lr` of the signature.
         let is_excused =
@@ -27,7 +27,7 @@ pub(super) fn find(trial: &mut Trial<'_, '_, '_>, is_wrong: bool) -> Vec<Found> 
         }
         let point = trial.instructions.get(&rva).map(|&(_, point, _)| point);
         if let Some(path) = point.and_then(|point| trial.frames.shortest_path(point)) {
-            all.push(Found {
+            all.push(ProofFinding {
                 kind,
                 rva,
                 registers: RegisterSet::EMPTY,

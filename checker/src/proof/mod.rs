@@ -12,6 +12,7 @@ mod external;
 mod hazards;
 mod moving_helpers;
 mod screen;
+mod state_judge;
 mod tracer;
 
 use winunwind_analysis::{Frames, Function, Input, Origin, Program, sorted};
@@ -20,7 +21,7 @@ use winunwind_model::{Arch, RegisterSet};
 
 use self::{body::Bodies, screen::Screener};
 pub use self::{
-    evidence::{Evidence, Found, Step, Witness},
+    evidence::{Evidence, PathStep, ProofFinding, Witness},
     examine::{Examination, Examiner, Unchecked},
     tracer::Tracer,
 };

@@ -19,9 +19,8 @@ use super::{
 };
 use crate::binary::Module;
 
-/// So many callers of one kind are tried for one with no frame pointer, whose table is right at the
-/// call. Baselines name a fault by the registers that it spoils in the first such caller.
-const MOST_CALLERS_TRIED: usize = 64;
+/// So many callers of one kind are tried for one whose own table is right at the call.
+const MOST_CALLERS_TRIED: usize = 16;
 
 /// How a caller's table unwinds from a call's return address, against how it does from the
 /// instructions on either side. This only chooses what is judged, and is no part of the truth.
@@ -101,33 +100,29 @@ pub(super) fn enter<'p>(
         }
         *tries -= 1;
         tracer.begin(caller.contract);
-        let mut has_frame_pointer = None;
+        let mut is_right_at_call = false;
         analyser.frames(caller).visit(|boundary| {
             if boundary.rva == call.site && tracer.trace.boundaries.is_empty() {
-                let is_right = is_right(proof, tracer, boundary);
-                has_frame_pointer = is_right.then(|| boundary.has_frame_pointer());
+                is_right_at_call = is_right(proof, tracer, boundary);
             }
         });
-        let Some(has_frame_pointer) = has_frame_pointer else {
+        if !is_right_at_call {
             continue;
-        };
+        }
+        *tries = 0;
         tracer.call(helper.contract, call.return_address);
         let (entered, mut is_wrong) = (tracer.clone(), false);
         let frames = analyser.frames(helper);
         frames.visit(|boundary| is_wrong |= !is_right(proof, tracer, boundary));
-        if !is_wrong || !has_frame_pointer {
-            *tries = 0;
+        if chosen.is_none() || is_wrong {
+            chosen = Some((caller, entered));
         }
-        let rank = (is_wrong, !has_frame_pointer);
-        if chosen.as_ref().is_none_or(|&(best, _, _)| rank > best) {
-            chosen = Some((rank, caller, entered));
-        }
-        if rank == (true, true) {
+        if is_wrong {
             break;
         }
     }
     let caller;
-    (_, caller, *tracer) = chosen?;
+    (caller, *tracer) = chosen?;
     Some(caller)
 }
 

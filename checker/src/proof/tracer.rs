@@ -10,7 +10,7 @@ use winunwind_judge::{
     PcKind, Process, frames,
     process::Layout,
     random::Random,
-    stack::{Mark, Stack},
+    stack::{Stack, StackSnapshot},
     trace::{self, Expected, Trace},
 };
 use winunwind_model::{Arch, Contract, Register, RegisterSet, Registers};
@@ -165,7 +165,7 @@ impl<'a> Tracer<'a> {
     /// Starts an empty trace, of a function with `contract` that is called from outside.
     pub fn begin(&mut self, contract: Contract) {
         let trace = &mut self.trace;
-        trace.stack.rewind(Mark::default());
+        trace.stack.rewind(StackSnapshot::default());
         trace.boundaries.clear();
         trace.callers.clear();
         trace.outer_steps.clear();
@@ -236,7 +236,7 @@ impl<'a> Tracer<'a> {
         self.trace.boundaries.push(trace::Boundary {
             registers: Registers::default(),
             pc_kind: PcKind::Interrupted,
-            mark: Mark::default(),
+            mark: StackSnapshot::default(),
             at_call: false,
             expected: self.expected,
         });

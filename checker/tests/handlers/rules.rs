@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, slice};
 use proptest::{prelude::*, test_runner::RngSeed};
 use winunwind_analysis::decode::Decoder;
 use winunwind_checker::{
-    handler_rules::{self, FunctionCode, Outcome, Rule, Unread},
+    handler_rules::{self, FunctionCode, HandlerVerdict, Rule, Unread},
     table::Table,
 };
 use winunwind_model::Arch;
@@ -43,11 +43,17 @@ const FUNCLET: u32 = 0x2000;
 /// Another function.
 const STRANGER: u32 = 0x2100;
 
-fn outcome(handler: &str, passes: u8, data: &[u8], tables: &[u8]) -> Outcome {
+fn outcome(handler: &str, passes: u8, data: &[u8], tables: &[u8]) -> HandlerVerdict {
     outcome_of(CODE, handler, passes, data, tables)
 }
 
-fn outcome_of(code: &[u8], handler: &str, passes: u8, data: &[u8], tables: &[u8]) -> Outcome {
+fn outcome_of(
+    code: &[u8],
+    handler: &str,
+    passes: u8,
+    data: &[u8],
+    tables: &[u8],
+) -> HandlerVerdict {
     let mut image = Builder::new();
     let handler = image.import(handler);
     image.put(START, code).put(TABLES, tables);
@@ -67,7 +73,7 @@ fn outcome_of(code: &[u8], handler: &str, passes: u8, data: &[u8], tables: &[u8]
     handler_rules::check(&module, &Table::of(&module), function, decoder)
 }
 
-fn rules(outcome: Outcome) -> Vec<Rule> {
+fn rules(outcome: HandlerVerdict) -> Vec<Rule> {
     outcome.violations.iter().map(|it| it.rule).collect()
 }
 
@@ -80,7 +86,7 @@ struct Faults {
 }
 
 impl Faults {
-    fn outcome(&self, passes: u8, values: &[u32]) -> Outcome {
+    fn outcome(&self, passes: u8, values: &[u32]) -> HandlerVerdict {
         match self.handler {
             "__CxxFrameHandler3" => {
                 outcome(self.handler, passes, &words(&[TABLES]), &words(values))

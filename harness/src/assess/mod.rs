@@ -10,12 +10,12 @@ use winunwind_reports::{Counts, Finding, Totals};
 use crate::{
     explain,
     judge::{Fault, Judge, Verdict},
-    run::{Breach, Run, Site, Visit},
+    run::{ContractViolation, InstructionSite, RecordedRun, Visit},
 };
 
 /// The worst verdict on an address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Outcome {
+pub(crate) enum WorstVerdict {
     NotAtCall,
     Right,
     Unsupported,
@@ -26,29 +26,29 @@ pub(crate) enum Outcome {
 pub(crate) struct Assessment {
     /// In address order within each function. An IT block's instruction that was both run and
     /// skipped is here twice, since its region may differ.
-    outcomes: Vec<(Visit, Outcome)>,
+    outcomes: Vec<(Visit, WorstVerdict)>,
     /// Each with the index of its boundary, in the order of the trace.
     pub(crate) faults: Vec<(usize, Fault)>,
     /// The first reason that the unwinder gave at each address that it does not support.
-    reasons: BTreeMap<Site, String>,
+    reasons: BTreeMap<InstructionSite, String>,
 }
 
 impl Assessment {
-    pub(crate) fn new(run: &Run, judge: &mut Judge<'_>, at_calls_only: bool) -> Self {
+    pub(crate) fn new(run: &RecordedRun, judge: &mut Judge<'_>, at_calls_only: bool) -> Self {
         let (mut faults, mut reasons) = (Vec::new(), BTreeMap::new());
         let mut outcomes = Vec::with_capacity(run.visits.len());
         for (index, &visit) in run.visits.iter().enumerate() {
             let wanted = !at_calls_only || run.trace.boundaries[index].at_call;
             let outcome = match wanted.then(|| judge.verdict(index)) {
-                None => Outcome::NotAtCall,
-                Some(Verdict::Right) => Outcome::Right,
+                None => WorstVerdict::NotAtCall,
+                Some(Verdict::Right) => WorstVerdict::Right,
                 Some(Verdict::Unsupported(reason)) => {
                     reasons.entry(visit.site).or_insert(reason);
-                    Outcome::Unsupported
+                    WorstVerdict::Unsupported
                 }
                 Some(Verdict::Wrong(fault)) => {
                     faults.push((index, fault));
-                    Outcome::Wrong
+                    WorstVerdict::Wrong
                 }
             };
             outcomes.push((visit, outcome));
@@ -69,16 +69,19 @@ impl Assessment {
     }
 
     /// The index of one boundary for each address that the unwinder always got right.
-    pub(crate) fn right_boundaries(&self, run: &Run) -> Vec<usize> {
+    pub(crate) fn right_boundaries(&self, run: &RecordedRun) -> Vec<usize> {
         let key = |visit: &Visit| (visit.site, visit.skipped);
-        let outcomes = self.outcomes.iter().filter(|it| it.1 == Outcome::Right);
+        let outcomes = self
+            .outcomes
+            .iter()
+            .filter(|it| it.1 == WorstVerdict::Right);
         let mut right: BTreeSet<_> = outcomes.map(|(visit, _)| key(visit)).collect();
         let indexes = 0..run.visits.len();
         (indexes.filter(|&index| right.remove(&key(&run.visits[index])))).collect()
     }
 
     /// The reason for each address that counts as unsupported.
-    pub(crate) fn unsupported(&self, run: &Run) -> impl Iterator<Item = &str> {
+    pub(crate) fn unsupported(&self, run: &RecordedRun) -> impl Iterator<Item = &str> {
         let is_wrong = move |site| {
             self.faults
                 .iter()
@@ -93,17 +96,17 @@ impl Assessment {
 
     /// The totals of the run, which counts as one function. The reasons for what went unchecked
     /// are added to `unchecked`.
-    pub(crate) fn totals(&self, run: &Run, unchecked: &mut Counts) -> Totals {
+    pub(crate) fn totals(&self, run: &RecordedRun, unchecked: &mut Counts) -> Totals {
         let mut totals = Totals::default();
         totals.functions = 1;
         let mut not_at_call = 0;
         for visits in self.outcomes.chunk_by(|a, b| a.0.site == b.0.site) {
             match visits.iter().map(|&(_, outcome)| outcome).max() {
-                None | Some(Outcome::NotAtCall) => not_at_call += 1,
-                Some(Outcome::Unsupported) => totals.unsupported += 1,
+                None | Some(WorstVerdict::NotAtCall) => not_at_call += 1,
+                Some(WorstVerdict::Unsupported) => totals.unsupported += 1,
                 Some(outcome) => {
                     totals.boundaries += 1;
-                    totals.wrong += u64::from(outcome == Outcome::Wrong);
+                    totals.wrong += u64::from(outcome == WorstVerdict::Wrong);
                 }
             }
         }
@@ -121,10 +124,11 @@ impl Assessment {
     pub(crate) fn features<'a>(
         &self,
         subject: &'a Subject,
-        mut count: impl FnMut(&'a Feature, Region, Outcome, u64),
+        mut count: impl FnMut(&'a Feature, Region, WorstVerdict, u64),
     ) {
-        let key =
-            |&(visit, outcome): &(Visit, Outcome)| (visit.site.function, visit.region, outcome);
+        let key = |&(visit, outcome): &(Visit, WorstVerdict)| {
+            (visit.site.function, visit.region, outcome)
+        };
         for alike in self.outcomes.chunk_by(|a, b| key(a) == key(b)) {
             let (function, Some(region), outcome) = key(&alike[0]) else {
                 continue;
@@ -148,7 +152,7 @@ impl Assessment {
 
 /// The finding for `faults`, which have one cause, at the lowest boundary that they spoil.
 pub(crate) fn finding<'a>(
-    (subject, run): (&Subject, &Run),
+    (subject, run): (&Subject, &RecordedRun),
     faults: impl IntoIterator<Item = &'a (usize, Fault)>,
     judge: &mut Judge<'_>,
     unwinder: &str,
@@ -187,7 +191,7 @@ fn features_at(subject: &Subject, visit: Visit) -> impl Iterator<Item = &Feature
 }
 
 /// How many addresses `faults` spoil.
-fn spoiled<'a>(run: &Run, faults: impl IntoIterator<Item = &'a (usize, Fault)>) -> u64 {
+fn spoiled<'a>(run: &RecordedRun, faults: impl IntoIterator<Item = &'a (usize, Fault)>) -> u64 {
     let mut sites: Vec<_> = faults
         .into_iter()
         .map(|(index, _)| run.visits[*index].site)
@@ -197,7 +201,7 @@ fn spoiled<'a>(run: &Run, faults: impl IntoIterator<Item = &'a (usize, Fault)>) 
     sites.len() as u64
 }
 
-pub(crate) fn breach_finding(subject: &Subject, breach: &Breach) -> Finding {
+pub(crate) fn breach_finding(subject: &Subject, breach: &ContractViolation) -> Finding {
     let (function, instruction) = breach.site.of(subject);
     let kind = if subject.strict {
         Kind::GeneratorFault

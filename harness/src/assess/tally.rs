@@ -5,8 +5,8 @@ use winunwind_model::{Arch, Feature, Region, Subject};
 use winunwind_reports::{Cell, Counts, Report, Score, Totals};
 
 use crate::{
-    assess::{Assessment, Outcome},
-    run::Run,
+    assess::{Assessment, WorstVerdict},
+    run::RecordedRun,
 };
 
 /// What one unwinder did on subjects of one architecture.
@@ -35,7 +35,7 @@ impl Tally {
         &mut self,
         index: u64,
         subject: &Subject,
-        run: &Run,
+        run: &RecordedRun,
         assessment: &Assessment,
     ) {
         self.totals += assessment.totals(run, &mut self.unchecked);
@@ -52,7 +52,7 @@ impl Tally {
             };
             let in_region = &mut regions[region as usize];
             in_region.counts[outcome as usize] += count;
-            if matches!(outcome, Outcome::Right | Outcome::Wrong) {
+            if matches!(outcome, WorstVerdict::Right | WorstVerdict::Wrong) {
                 in_region.first.get_or_insert(index);
             }
         });
@@ -72,7 +72,8 @@ impl Tally {
         for (feature, by_region) in &self.features {
             for (region, InRegion { counts, first }) in REGIONS.into_iter().zip(by_region) {
                 let mut cell = Cell::new(arch, &**feature, region);
-                cell.count = counts[Outcome::Right as usize] + counts[Outcome::Wrong as usize];
+                cell.count =
+                    counts[WorstVerdict::Right as usize] + counts[WorstVerdict::Wrong as usize];
                 cell.possible = can_occur(arch, feature, region);
                 cell.example = first.map(&example).unwrap_or_default();
                 report.coverage.extend((cell.count > 0).then_some(cell));
@@ -92,15 +93,15 @@ impl Tally {
     /// A wrong boundary is scored only once its cause is known.
     pub(crate) fn report_scores(&self, unwinder: &str, arch: Arch, report: &mut Report) {
         for (feature, by_region) in &self.features {
-            let sum = |outcome: Outcome| {
+            let sum = |outcome: WorstVerdict| {
                 by_region
                     .iter()
                     .map(|row| row.counts[outcome as usize])
                     .sum()
             };
             let mut score = Score::new(unwinder, arch, &**feature);
-            score.right = sum(Outcome::Right);
-            score.unsupported = sum(Outcome::Unsupported);
+            score.right = sum(WorstVerdict::Right);
+            score.unsupported = sum(WorstVerdict::Unsupported);
             report.scoreboard.push(score);
         }
     }

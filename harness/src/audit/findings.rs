@@ -1,7 +1,7 @@
 //! Execution must confirm the errors that `check` finds in shipped code.
 
 use winunwind_checker::{
-    proof::{Found, Proof, Scope},
+    proof::{Proof, ProofFinding, Scope},
     table::Table,
 };
 use winunwind_model::{Arch, Severity};
@@ -24,7 +24,7 @@ const NOT_TRIED: &str = "not tried";
 const CONFIRMED: &str = "confirmed";
 const CONFIRMED_WITH_MODEL: &str = "confirmed, with the model for what Unicorn cannot run";
 
-fn errors(module: &Module, jobs: usize) -> Vec<Found> {
+fn errors(module: &Module, jobs: usize) -> Vec<ProofFinding> {
     let table = Table::of(module);
     let proof = Proof::new(module, &table, Scope::WHOLE, jobs);
     let mut examiner = proof.examiner();
@@ -35,7 +35,7 @@ fn errors(module: &Module, jobs: usize) -> Vec<Found> {
         .collect()
 }
 
-fn outcome(module: &Module, found: &Found) -> &'static str {
+fn outcome(module: &Module, found: &ProofFinding) -> &'static str {
     match confirm(module, found, &mut Winunwind) {
         Some(Confirmation::Confirmed { modelled: 0 }) => CONFIRMED,
         Some(Confirmation::Confirmed { .. }) => CONFIRMED_WITH_MODEL,

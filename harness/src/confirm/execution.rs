@@ -9,7 +9,7 @@ use winunwind_analysis::{
     Arrival, CallEffect,
     decode::{Decoder, Flow, Instruction, ItBlock, Operation, Unit, Units},
 };
-use winunwind_checker::proof::{Step, Witness};
+use winunwind_checker::proof::{PathStep, Witness};
 use winunwind_model::{Arch, Contract, Register, RegisterSet, Registers};
 
 use super::{
@@ -162,7 +162,7 @@ impl<'a> Execution<'a> {
     /// in. An error is the RVA at which SP was not where the path has it.
     pub fn follow(mut self, machine: &mut Machine, witness: &Witness) -> Result<(Trace, u32), u32> {
         let (entry_sp, mut block) = (self.live.sp, ItBlock::default());
-        let is_in_place = |this: &Self, step: &Step| {
+        let is_in_place = |this: &Self, step: &PathStep| {
             step.sp_offset.is_none_or(|offset| {
                 entry_sp.wrapping_add_signed(offset) & this.arch().pointer_mask() == this.live.sp
             })
@@ -238,7 +238,7 @@ impl<'a> Execution<'a> {
     }
 
     /// Picks flags for an IT block, under which its last instruction does as it does on the path.
-    fn choose_flags(&mut self, block: ItBlock, steps: &[Step], ends_in_callee: bool) {
+    fn choose_flags(&mut self, block: ItBlock, steps: &[PathStep], ends_in_callee: bool) {
         let conditions = std::iter::successors(Some(block), |it| Some(it.advanced()))
             .map_while(ItBlock::condition);
         let last = conditions
@@ -358,7 +358,7 @@ impl<'a> Execution<'a> {
         }
     }
 
-    fn enter_callee(&mut self, call: &Step, effect: &CallEffect) {
+    fn enter_callee(&mut self, call: &PathStep, effect: &CallEffect) {
         self.clobber(effect.clobbers);
         self.live.pc = self.address(call.rva) + u64::from(call.length);
         if let Some(lr) = self.arch().link_register() {

@@ -12,7 +12,7 @@ pub(crate) mod step;
 
 use std::{fmt, sync::Arc};
 
-use winunwind_checker::proof::Found;
+use winunwind_checker::proof::ProofFinding;
 use winunwind_judge::unwinders::Walker;
 use winunwind_model::{Kind, RegisterSet};
 
@@ -72,7 +72,7 @@ impl fmt::Display for Confirmation {
 /// `None` for a finding that does not say that unwinding goes wrong.
 pub(crate) fn confirm(
     module: &Module,
-    found: &Found,
+    found: &ProofFinding,
     walker: &mut dyn Walker,
 ) -> Option<Confirmation> {
     if !matches!(
@@ -124,6 +124,10 @@ pub(crate) fn confirm(
 }
 
 /// What `replay` says of a finding.
-pub(crate) fn note(module: &Module, found: &Found, walker: &mut dyn Walker) -> Option<String> {
+pub(crate) fn note(
+    module: &Module,
+    found: &ProofFinding,
+    walker: &mut dyn Walker,
+) -> Option<String> {
     Some(confirm(module, found, walker)?.to_string())
 }

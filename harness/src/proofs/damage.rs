@@ -17,7 +17,7 @@ use crate::{
     judge::{Judge, Verdict},
     machine::Machines,
     random::{Random, mix},
-    run::{self, Run},
+    run::{self, RecordedRun},
 };
 use winunwind_judge::unwinders::builtin::{self, Native, with_native};
 
@@ -76,7 +76,7 @@ pub(crate) fn flip(function: &mut Function, position: usize) {
     }
 }
 
-fn is_caught(run: &Run) -> bool {
+fn is_caught(run: &RecordedRun) -> bool {
     let mut unwinder = Winunwind;
     let mut judge = Judge::new(&run.trace, &mut unwinder, RegisterSet::ALL);
     (0..run.trace.boundaries.len()).any(|index| judge.verdict(index) != Verdict::Right)
@@ -106,7 +106,7 @@ fn step_in_the_dark<A: Native>(
 
 /// Whether the two tables agree at every boundary from a random state. With `keep_addresses`, a
 /// frame register keeps its distance from SP, and return addresses carry no signature.
-fn agree(run: &Run, intact: &Process, keep_addresses: bool) -> bool {
+fn agree(run: &RecordedRun, intact: &Process, keep_addresses: bool) -> bool {
     let (arch, mut random) = (intact.arch, Random::new(0));
     let unused_bytes = if keep_addresses && arch == Arch::Arm64 {
         3
@@ -133,7 +133,7 @@ fn agree(run: &Run, intact: &Process, keep_addresses: bool) -> bool {
     })
 }
 
-fn outcome(run: &Run, intact: &Process, damaged: &Function) -> &'static str {
+fn outcome(run: &RecordedRun, intact: &Process, damaged: &Function) -> &'static str {
     if is_caught(run) {
         CAUGHT
     } else if agree(run, intact, false) {

@@ -9,7 +9,7 @@ use winunwind_model::{Arch, Register, RegisterSet, Registers, Scope, Subject};
 use crate::{
     ActiveHandler, Memory,
     machine::Machines,
-    run::{self, Run, Site},
+    run::{self, InstructionSite, RecordedRun},
 };
 use winunwind_judge::unwinders::builtin::{self, Native};
 
@@ -23,7 +23,7 @@ struct Handled {
 }
 
 /// `None` where a helper that moves SP leaves its caller's place open.
-fn handled_frames(subject: &Subject, run: &Run, index: usize) -> Option<Vec<Handled>> {
+fn handled_frames(subject: &Subject, run: &RecordedRun, index: usize) -> Option<Vec<Handled>> {
     let boundary = &run.trace.boundaries[index];
     let mut registers = (boundary.registers.clone(), RegisterSet::ALL);
     let mut frames = Vec::new();
@@ -42,7 +42,7 @@ fn handled_frames(subject: &Subject, run: &Run, index: usize) -> Option<Vec<Hand
     Some(frames)
 }
 
-fn scopes_at(subject: &Subject, site: Site) -> Option<Vec<Scope>> {
+fn scopes_at(subject: &Subject, site: InstructionSite) -> Option<Vec<Scope>> {
     let (function, instruction) = site.of(subject);
     let scopes = &function.handler.as_ref()?.scopes;
     let rva = (function.rva + instruction.offset) | subject.arch.thumb_bit() as u32;

@@ -11,14 +11,14 @@ use winunwind_model::{Arch, Facts, Function, Register, RegisterSet, Role, Subjec
 
 use super::{
     counts::{Counts, saved, setting},
-    inputs::overridden_at,
+    inputs::{overridden_at, undo_inputs_over_pointers},
     wine_gaps,
 };
 use crate::{
     Candidate, Process,
     judge::{Judge, Verdict},
     machine::Machines,
-    run::{self, Run},
+    run::{self, RecordedRun},
 };
 
 const FIXED: &str = "fixed";
@@ -76,7 +76,7 @@ fn untold_contract(function: &Function) -> Option<&'static str> {
 }
 
 /// Gives `run` the new tables, or says why some function has none.
-fn fix(subject: &Subject, run: &mut Run) -> Result<(), &'static str> {
+fn fix(subject: &Subject, run: &mut RecordedRun) -> Result<(), &'static str> {
     if let Some(statement) = subject.functions.iter().find_map(untold_contract) {
         return Err(statement);
     }
@@ -84,14 +84,7 @@ fn fix(subject: &Subject, run: &mut Run) -> Result<(), &'static str> {
     if boundaries.any(|index| overridden_at(run, subject, index).contains(Register::Sp)) {
         return Err("contract: the path replaces a size that the code has fixed");
     }
-    let replaces_pointer = |index: usize| {
-        let before = &run.trace.boundaries[index - 1].registers;
-        let mut replaced = overridden_at(run, subject, index).iter();
-        replaced.any(|it| run.layout.stack.contains(&(before.get(it) as u64)))
-    };
-    if (1..run.trace.boundaries.len()).any(replaces_pointer) {
-        return Err("contract: the path replaces a pointer into the frame");
-    }
+    undo_inputs_over_pointers(run, subject);
     let mut process = Process::clone(&run.trace.process);
     for module in stripped(subject, &process) {
         let (module, fixed) = fix_module(module).unwrap();

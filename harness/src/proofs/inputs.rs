@@ -4,10 +4,10 @@
 use winunwind_analysis::decode::{Decoder, Flow, Unit};
 use winunwind_model::{Arch, Register, RegisterSet, Subject};
 
-use crate::run::Run;
+use crate::run::RecordedRun;
 
 /// The registers that a path's inputs set at a boundary, and SP if it moves by one that held a size.
-pub(crate) fn overridden_at(run: &Run, subject: &Subject, index: usize) -> RegisterSet {
+pub(crate) fn overridden_at(run: &RecordedRun, subject: &Subject, index: usize) -> RegisterSet {
     let (function, instruction) = run.visits[index].site.of(subject);
     let inputs = subject.paths.iter().flat_map(|path| &path.inputs);
     let inputs =
@@ -32,5 +32,27 @@ pub(crate) fn overridden_at(run: &Run, subject: &Subject, index: usize) -> Regis
         overridden | Register::Sp
     } else {
         overridden
+    }
+}
+
+/// Gives each register that pointed into the stack until an input set it that pointer back, for as
+/// long as the code leaves it alone. A table may name it as its frame register.
+pub(crate) fn undo_inputs_over_pointers(run: &mut RecordedRun, subject: &Subject) {
+    let mut replaced = Vec::new();
+    for index in 1..run.trace.boundaries.len() {
+        let before = &run.trace.boundaries[index - 1].registers;
+        let overridden = overridden_at(run, subject, index) - Register::Sp;
+        let values = overridden.iter().map(|it| (index, it, before.get(it)));
+        replaced.extend(values.filter(|it| run.layout.stack.contains(&(it.2 as u64))));
+    }
+    for (index, register, pointer) in replaced {
+        let mut values = run.trace.boundaries[index..]
+            .iter()
+            .map(|it| it.registers.get(register));
+        let input = values.next();
+        let count = 1 + values.take_while(|&it| Some(it) == input).count();
+        for boundary in &mut run.trace.boundaries[index..][..count] {
+            boundary.registers.set(register, pointer);
+        }
     }
 }

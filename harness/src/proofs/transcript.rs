@@ -15,7 +15,7 @@ use crate::{
     Facts, Image, PcKind, Winunwind, case, corpus,
     judge::{Judge, Verdict},
     machine::Machines,
-    run::{self, Run},
+    run::{self, RecordedRun},
     sweep::{
         DEFAULT_CASES, DEFAULT_SEED,
         source::{Amount, Selection, generate},
@@ -119,7 +119,7 @@ fn stack_words(trace: &Trace, boundary: &Boundary, reads: &[StackRead]) -> Vec<u
 
 impl Transcript {
     /// Whether few boundaries like this one have been kept: with the same code, in such a frame.
-    fn is_new(&mut self, subject: &Subject, run: &Run, index: usize) -> bool {
+    fn is_new(&mut self, subject: &Subject, run: &RecordedRun, index: usize) -> bool {
         let visit = run.visits[index];
         let (function, instruction) = visit.site.of(subject);
         let mnemonic = instruction.text.split(' ').next();

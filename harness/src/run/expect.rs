@@ -2,7 +2,7 @@
 
 use winunwind_model::{Arch, Region};
 
-use super::{Recording, Site, activation::Activation};
+use super::{InstructionSite, Recording, activation::Activation};
 use crate::{ActiveHandler, trace::Expected};
 
 impl Recording<'_> {
@@ -11,7 +11,7 @@ impl Recording<'_> {
     pub(super) fn expect(
         &self,
         (frame, sp): (&Activation, u64),
-        site: Option<Site>,
+        site: Option<InstructionSite>,
         skipped: bool,
     ) -> Expected {
         let mut step = frame.step;

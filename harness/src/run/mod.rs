@@ -20,12 +20,12 @@ use crate::{
 
 /// An instruction of a subject, by index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct Site {
+pub(crate) struct InstructionSite {
     pub(crate) function: usize,
     pub(crate) instruction: usize,
 }
 
-impl Site {
+impl InstructionSite {
     pub(crate) fn of(self, subject: &Subject) -> (&Function, &Instruction) {
         let function = &subject.functions[self.function];
         (function, &function.code[self.instruction])
@@ -35,7 +35,7 @@ impl Site {
 /// Where a boundary of the trace is.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Visit {
-    pub(crate) site: Site,
+    pub(crate) site: InstructionSite,
     pub(crate) region: Option<Region>,
     /// An IT block passed over the instruction.
     pub(crate) skipped: bool,
@@ -43,8 +43,8 @@ pub(crate) struct Visit {
 
 /// A way in which the code is not what its subject says it is.
 #[derive(Clone, Debug)]
-pub(crate) struct Breach {
-    pub(crate) site: Site,
+pub(crate) struct ContractViolation {
+    pub(crate) site: InstructionSite,
     /// The rule, in words that hold no address or value.
     pub(crate) rule: &'static str,
     pub(crate) registers: RegisterSet,
@@ -52,21 +52,21 @@ pub(crate) struct Breach {
 
 /// All the paths of a subject, run.
 #[derive(Debug)]
-pub(crate) struct Run {
+pub(crate) struct RecordedRun {
     pub(crate) trace: Trace,
     pub(crate) layout: Layout,
     /// One for each boundary of the trace.
     pub(crate) visits: Vec<Visit>,
     /// One for each outer step of the trace: the instruction that its frame stands at.
-    outer_sites: Vec<Option<Site>>,
+    outer_sites: Vec<Option<InstructionSite>>,
     /// The instructions that have no boundary in the trace, and why.
-    pub(crate) unjudged: Vec<(Site, &'static str)>,
-    pub(crate) breach: Option<Breach>,
+    pub(crate) unjudged: Vec<(InstructionSite, &'static str)>,
+    pub(crate) breach: Option<ContractViolation>,
 }
 
-impl Run {
+impl RecordedRun {
     /// Step `depth` of the walk from the boundary at `index`, and where that frame stands.
-    pub(crate) fn step(&self, index: usize, depth: usize) -> (&Expected, Option<Site>) {
+    pub(crate) fn step(&self, index: usize, depth: usize) -> (&Expected, Option<InstructionSite>) {
         let mut step = (
             &self.trace.boundaries[index].expected,
             Some(self.visits[index].site),
@@ -92,7 +92,7 @@ enum Reach {
 /// What the paths of a subject add to.
 struct Recording<'a> {
     subject: &'a Subject,
-    run: Run,
+    run: RecordedRun,
     random: Random,
     /// The subject has an APX instruction. Only then do r16 to r31 get junk and count, so a case
     /// without one keeps the values that its seed has always given.
@@ -106,7 +106,7 @@ struct Recording<'a> {
 }
 
 /// Runs every path of `subject`, which has passed [`Subject::validate`] or was generated.
-pub(crate) fn run(subject: &Subject, machines: &mut Machines) -> Result<Run, MachineError> {
+pub(crate) fn run(subject: &Subject, machines: &mut Machines) -> Result<RecordedRun, MachineError> {
     record(subject, machines, true)
 }
 
@@ -115,7 +115,7 @@ pub(crate) fn run(subject: &Subject, machines: &mut Machines) -> Result<Run, Mac
 pub(crate) fn run_unscrambled(
     subject: &Subject,
     machines: &mut Machines,
-) -> Result<Run, MachineError> {
+) -> Result<RecordedRun, MachineError> {
     record(subject, machines, false)
 }
 
@@ -123,7 +123,7 @@ fn record(
     subject: &Subject,
     machines: &mut Machines,
     scrambles: bool,
-) -> Result<Run, MachineError> {
+) -> Result<RecordedRun, MachineError> {
     let mut random = Random::new(subject.seed.into());
     let layout = Layout::new(subject.arch, &mut random);
     let process = Arc::new(Process::of_subject(subject, &layout));
@@ -137,7 +137,7 @@ fn record(
     trace.boundaries.reserve(2 * instructions);
     let mut recording = Recording {
         subject,
-        run: Run {
+        run: RecordedRun {
             trace,
             layout,
             visits: Vec::with_capacity(2 * instructions),
@@ -175,40 +175,40 @@ impl Recording<'_> {
     }
 
     /// The instruction that starts at `address`, which has no Thumb bit.
-    fn site_at(&self, address: u64) -> Option<Site> {
+    fn site_at(&self, address: u64) -> Option<InstructionSite> {
         let mut functions = self.subject.functions.iter().enumerate();
         functions.find_map(|(index, function)| {
             let offset = address.checked_sub(self.run.layout.address(function))?;
             let offset = u32::try_from(offset)
                 .ok()
                 .filter(|&at| at < function.length)?;
-            Some(Site {
+            Some(InstructionSite {
                 function: index,
                 instruction: function.instruction_at(offset)?,
             })
         })
     }
 
-    fn address_of(&self, site: Site) -> u64 {
+    fn address_of(&self, site: InstructionSite) -> u64 {
         let (function, instruction) = site.of(self.subject);
         self.run.layout.address(function) + u64::from(instruction.offset)
     }
 
-    fn reached(&mut self, site: Site, how: Reach) {
+    fn reached(&mut self, site: InstructionSite, how: Reach) {
         let reach = &mut self.reach[site.function][site.instruction];
         *reach = how.max(*reach);
     }
 
     /// Keeps the first breach; the later ones tend to follow from it.
-    fn breach(&mut self, site: Site, rule: &'static str, registers: RegisterSet) {
-        self.run.breach.get_or_insert(Breach {
+    fn breach(&mut self, site: InstructionSite, rule: &'static str, registers: RegisterSet) {
+        self.run.breach.get_or_insert(ContractViolation {
             site,
             rule,
             registers,
         });
     }
 
-    fn finish(mut self) -> Run {
+    fn finish(mut self) -> RecordedRun {
         for (function, reach) in self.reach.iter().enumerate() {
             if self.subject.functions[function].role == Role::Decoy {
                 continue;
@@ -219,7 +219,7 @@ impl Recording<'_> {
                     Reach::WithoutCaller => "a helper that moves SP was run with no caller",
                     Reach::Judged => continue,
                 };
-                let site = Site {
+                let site = InstructionSite {
                     function,
                     instruction,
                 };

@@ -3,7 +3,7 @@
 
 use winunwind_model::{RegisterSet, Role};
 
-use super::{Recording, Site};
+use super::{InstructionSite, Recording};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Saves {
@@ -16,7 +16,7 @@ pub(super) fn check_whole(recording: &mut Recording<'_>) {
         recording.breach(site, reason, RegisterSet::EMPTY);
     }
     for (index, function) in recording.subject.functions.iter().enumerate() {
-        let site = |instruction| Site {
+        let site = |instruction| InstructionSite {
             function: index,
             instruction,
         };

@@ -16,7 +16,7 @@ use crate::{
     assess::{self, Assessment},
     explain,
     judge::Judge,
-    run::{self, Run},
+    run::{self, RecordedRun},
 };
 
 /// Enough for a stack of 16 frames to shrink to its end.
@@ -110,7 +110,7 @@ impl Shrinker<'_> {
     fn examine<T>(
         &mut self,
         subject: &Subject,
-        look: impl FnOnce(&Run, &mut Judge<'_>, BTreeMap<Symptom, Faults<'_>>) -> T,
+        look: impl FnOnce(&RecordedRun, &mut Judge<'_>, BTreeMap<Symptom, Faults<'_>>) -> T,
     ) -> Option<T> {
         let run = run::run(subject, &mut self.bench.machines).ok()?;
         let (at, focus) = (self.party.candidate.unwrap_or(0), &self.sweep.focus);

@@ -13,7 +13,7 @@ use winunwind_judge::{
 use winunwind_model::{Kind, Subject};
 
 use super::released;
-use crate::{assess::Assessment, judge::Fault, run::Run};
+use crate::{assess::Assessment, judge::Fault, run::RecordedRun};
 
 const LONGEST_CRASH_NAME: usize = 16;
 
@@ -31,7 +31,7 @@ pub(super) type Faults<'a> = Vec<&'a (usize, Fault)>;
 
 /// The faults of `assessment` by symptom. `known` are the baseline's causes for this unwinder.
 pub(super) fn group<'a>(
-    (subject, run): (&Subject, &Run),
+    (subject, run): (&Subject, &RecordedRun),
     assessment: &'a Assessment,
     candidate: &Candidate,
     known: &[Cause],
@@ -87,7 +87,10 @@ pub(super) fn group<'a>(
 
 /// The symptoms of a case, each with the number of addresses that it spoils. An open symptom that
 /// has all of another's features tells nothing new, and is counted with that one.
-pub(super) fn count(run: &Run, groups: BTreeMap<Symptom, Faults<'_>>) -> BTreeMap<Symptom, u64> {
+pub(super) fn count(
+    run: &RecordedRun,
+    groups: BTreeMap<Symptom, Faults<'_>>,
+) -> BTreeMap<Symptom, u64> {
     let (mut counts, mut spoiled) = (BTreeMap::new(), BTreeSet::new());
     for (symptom, faults) in &groups {
         let lesser = groups.keys().filter_map(|other| match (other, symptom) {

@@ -20,6 +20,10 @@ use crate::{Candidate, cause::Cause, files::read_text};
 
 const FORMAT: u32 = 1;
 
+/// The cause of a wrong walk from a helper that moves SP. Which registers that spoils depends on
+/// the caller that it is judged through, so an entry that names any stands for it too.
+pub const CALLERS_FRAME: &str = "caller's frame";
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Baseline {
@@ -121,6 +125,17 @@ impl Entry {
         (self.is_of_sweep() && other.is_of_sweep())
             && (named_unwinder(self.unwinder.trim()), self.arch) == (&other.unwinder, other.arch)
             && cause(self).covers(&cause(other))
+    }
+
+    /// Whether this names the registers of a fault that `other` calls [`CALLERS_FRAME`].
+    fn names_registers_of(&self, other: &Self) -> bool {
+        let renamed = || Self {
+            cause: CALLERS_FRAME.to_owned(),
+            ..self.clone()
+        };
+        other.cause == CALLERS_FRAME
+            && self.file_key() == other.file_key()
+            && renamed().key() == other.key()
     }
 
     fn count(&self) -> u32 {
@@ -280,7 +295,8 @@ impl Baseline {
         let exact: Vec<Option<usize>> = report.findings.iter().map(take).collect();
         let covering = |finding: &Finding| {
             let own = Entry::of(finding, report.command);
-            let index = self.entries.iter().position(|entry| entry.covers(&own));
+            let mut entries = self.entries.iter();
+            let index = entries.position(|it| it.covers(&own) || it.names_registers_of(&own));
             index.filter(|_| counts(finding))
         };
         let findings = report.findings.iter().zip(exact);

@@ -6,7 +6,7 @@ use winunwind_apx::{Form, Lowered};
 
 use super::{
     common,
-    encoding::{Encoding, Place},
+    encoding::{Encoding, Location},
     general, integer,
     stack::{pop, push},
 };
@@ -29,8 +29,8 @@ pub(super) fn decode(
     }
     let is_push = opcode == 0xFF;
     match lowered.form {
-        Form::Pair { first } if is_push => push(Place::Register(integer(first)), 8, out),
-        Form::Pair { first } => pop(Place::Register(integer(first)), 8, out),
+        Form::Pair { first } if is_push => push(Location::Register(integer(first)), 8, out),
+        Form::Pair { first } => pop(Location::Register(integer(first)), 8, out),
         _ => {}
     }
     let is_common = common::decode(&mut code, opcode, out).is_some();

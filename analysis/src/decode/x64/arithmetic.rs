@@ -2,7 +2,7 @@
 //!
 //! A write of 8 or 16 bits to a register is taken to destroy all of it.
 
-use super::encoding::{Encoding, Place};
+use super::encoding::{Encoding, Location};
 use crate::decode::{
     ExactFlags, Operand, Operator, Sum, Unit, Units,
     emitter::{Emitter, T0},
@@ -48,11 +48,11 @@ impl Binary {
 
     /// Whether `left operation right` is always `left`.
     #[inline]
-    fn is_identity(self, left: Place, right: Place) -> bool {
+    fn is_identity(self, left: Location, right: Location) -> bool {
         match self {
-            Self::And | Self::Test => right == Place::Immediate(-1) || left == right,
-            Self::Or => right == Place::Immediate(0) || left == right,
-            Self::Add | Self::Subtract | Self::Xor => right == Place::Immediate(0),
+            Self::And | Self::Test => right == Location::Immediate(-1) || left == right,
+            Self::Or => right == Location::Immediate(0) || left == right,
+            Self::Add | Self::Subtract | Self::Xor => right == Location::Immediate(0),
             _ => false,
         }
     }
@@ -60,54 +60,56 @@ impl Binary {
 
 /// The unit whose low `bits` hold an operand. One in memory goes to the first temporary.
 #[inline]
-pub(super) fn fetch(place: Place, bits: u8, out: &mut Emitter) -> Unit {
+pub(super) fn fetch(place: Location, bits: u8, out: &mut Emitter) -> Unit {
     match place {
-        Place::Register(unit) => return unit,
-        Place::HighByte(unit) => out.compute(T0, Operator::ShiftRight, unit, 8, 64),
-        Place::Memory(address) => out.load(T0, address, bits / 8),
-        Place::Immediate(value) => out.set(T0, Sum::constant(value), 64),
+        Location::Register(unit) => return unit,
+        Location::HighByte(unit) => out.compute(T0, Operator::ShiftRight, unit, 8, 64),
+        Location::Memory(address) => out.load(T0, address, bits / 8),
+        Location::Immediate(value) => out.set(T0, Sum::constant(value), 64),
     }
     T0
 }
 
 /// Notes that an operand is read, where its value is of no use.
 #[inline]
-pub(super) fn consume(place: Place, bits: u8, out: &mut Emitter) {
+pub(super) fn consume(place: Location, bits: u8, out: &mut Emitter) {
     match place {
-        Place::Register(unit) | Place::HighByte(unit) => out.read(unit),
-        Place::Memory(address) => out.touch(address, usize::from(bits / 8)),
-        Place::Immediate(_) => {}
+        Location::Register(unit) | Location::HighByte(unit) => out.read(unit),
+        Location::Memory(address) => out.touch(address, usize::from(bits / 8)),
+        Location::Immediate(_) => {}
     }
 }
 
 /// Gives an operand a value of which nothing is known, and destroys `others` too.
 #[inline]
-pub(super) fn destroy(place: Place, bits: u8, others: Units, out: &mut Emitter) {
+pub(super) fn destroy(place: Location, bits: u8, others: Units, out: &mut Emitter) {
     match place {
-        Place::Register(unit) | Place::HighByte(unit) => out.clobber(others | unit),
-        Place::Memory(address) => {
+        Location::Register(unit) | Location::HighByte(unit) => out.clobber(others | unit),
+        Location::Memory(address) => {
             out.overwrite(address, i64::from(bits / 8));
             out.clobber(others);
         }
-        Place::Immediate(_) => out.clobber(others),
+        Location::Immediate(_) => out.clobber(others),
     }
 }
 
 #[inline(always)]
-pub(super) fn assign(to: Place, from: Place, bits: u8, out: &mut Emitter) {
+pub(super) fn assign(to: Location, from: Location, bits: u8, out: &mut Emitter) {
     match (to, from) {
-        (Place::Memory(address), Place::Immediate(0)) => out.store(Unit::ZERO, address, bits / 8),
-        (Place::Memory(address), _) => {
+        (Location::Memory(address), Location::Immediate(0)) => {
+            out.store(Unit::ZERO, address, bits / 8)
+        }
+        (Location::Memory(address), _) => {
             let from = fetch(from, bits, out);
             out.store(from, address, bits / 8);
         }
-        (Place::Register(to), Place::Register(from)) if bits >= 32 => {
+        (Location::Register(to), Location::Register(from)) if bits >= 32 => {
             out.set(to, Sum::of(from), bits)
         }
-        (Place::Register(to), Place::Memory(address)) if bits >= 32 => {
+        (Location::Register(to), Location::Memory(address)) if bits >= 32 => {
             out.load(to, address, bits / 8)
         }
-        (Place::Register(to), Place::Immediate(value)) if bits >= 32 => {
+        (Location::Register(to), Location::Immediate(value)) if bits >= 32 => {
             let value = if bits == 32 {
                 value & 0xFFFF_FFFF
             } else {
@@ -125,11 +127,18 @@ pub(super) fn assign(to: Place, from: Place, bits: u8, out: &mut Emitter) {
 
 /// `movzx`, `movsx` and `movsxd`, from `width` bits to `bits`.
 #[inline]
-pub(super) fn extend(to: Unit, from: Place, width: u8, signed: bool, bits: u8, out: &mut Emitter) {
+pub(super) fn extend(
+    to: Unit,
+    from: Location,
+    width: u8,
+    signed: bool,
+    bits: u8,
+    out: &mut Emitter,
+) {
     if bits == 16 {
         consume(from, width, out);
         out.clobber(to);
-    } else if let Place::Memory(address) = from {
+    } else if let Location::Memory(address) = from {
         out.load_extending(to, address, width / 8, signed && width < bits);
         if signed && width < bits && bits == 32 {
             out.truncate_to_32_bits(to);
@@ -140,13 +149,13 @@ pub(super) fn extend(to: Unit, from: Place, width: u8, signed: bool, bits: u8, o
     }
 }
 
-pub(super) fn exchange(first: Place, second: Place, bits: u8, out: &mut Emitter) {
+pub(super) fn exchange(first: Location, second: Location, bits: u8, out: &mut Emitter) {
     if first == second {
         assign(first, second, bits, out);
     } else if bits >= 32 {
-        assign(Place::Register(T0), first, bits, out);
+        assign(Location::Register(T0), first, bits, out);
         assign(first, second, bits, out);
-        assign(second, Place::Register(T0), bits, out);
+        assign(second, Location::Register(T0), bits, out);
     } else {
         for place in [first, second] {
             consume(place, bits, out);
@@ -156,7 +165,7 @@ pub(super) fn exchange(first: Place, second: Place, bits: u8, out: &mut Emitter)
 }
 
 /// `cmov`: `to` gets `kept` or `moved`.
-pub(super) fn select(to: Unit, kept: Unit, moved: Place, bits: u8, out: &mut Emitter) {
+pub(super) fn select(to: Unit, kept: Unit, moved: Location, bits: u8, out: &mut Emitter) {
     let moved = fetch(moved, bits, out);
     if bits == 16 {
         out.read(Units::of(Unit::FLAGS) | moved);
@@ -169,16 +178,16 @@ pub(super) fn select(to: Unit, kept: Unit, moved: Place, bits: u8, out: &mut Emi
 /// The destination of an instruction that computes, and how it works.
 #[derive(Clone, Copy)]
 pub(super) struct Destination {
-    place: Place,
+    place: Location,
     bits: u8,
     sets_flags: bool,
 }
 
 impl Destination {
     #[inline]
-    pub fn new(code: &Encoding, place: Place, bits: u8) -> Self {
+    pub fn new(code: &Encoding, place: Location, bits: u8) -> Self {
         Self {
-            place: code.new_destination.map_or(place, Place::Register),
+            place: code.new_destination.map_or(place, Location::Register),
             bits,
             sets_flags: !code.keeps_flags,
         }
@@ -192,7 +201,7 @@ impl Destination {
     }
 
     /// Computes something that the model does not follow.
-    fn opaque(self, sources: &[Place], out: &mut Emitter) {
+    fn opaque(self, sources: &[Location], out: &mut Emitter) {
         for &source in sources {
             consume(source, self.bits, out);
         }
@@ -203,26 +212,26 @@ impl Destination {
     #[inline]
     fn unit(self) -> Unit {
         match self.place {
-            Place::Register(unit) => unit,
+            Location::Register(unit) => unit,
             _ => T0,
         }
     }
 
     #[inline]
     fn write_back(self, out: &mut Emitter) {
-        if let Place::Memory(address) = self.place {
+        if let Location::Memory(address) = self.place {
             out.store(T0, address, self.bits / 8);
         }
     }
 
     /// Whether writing the value of `source` here changes nothing.
     #[inline]
-    fn already_holds(self, source: Place) -> bool {
-        self.place == source && (self.bits != 32 || matches!(source, Place::Memory(_)))
+    fn already_holds(self, source: Location) -> bool {
+        self.place == source && (self.bits != 32 || matches!(source, Location::Memory(_)))
     }
 
     #[inline]
-    pub fn binary(self, operation: Binary, left: Place, right: Place, out: &mut Emitter) {
+    pub fn binary(self, operation: Binary, left: Location, right: Location, out: &mut Emitter) {
         let (bits, to) = (self.bits, self.unit());
         if !operation.has_result() {
             return compare(operation, left, right, bits, out);
@@ -235,7 +244,7 @@ impl Destination {
             return;
         }
         if left == right && matches!(operation, Binary::Xor | Binary::Subtract) {
-            assign(self.place, Place::Immediate(0), bits, out);
+            assign(self.place, Location::Immediate(0), bits, out);
             if self.sets_flags {
                 out.test_result(Unit::ZERO, bits, ExactFlags::All);
             }
@@ -284,9 +293,11 @@ impl Destination {
     }
 
     /// Stack probes round an address down by masking its low 16 bits.
-    fn narrow_binary(self, operation: Binary, left: Place, right: Place, out: &mut Emitter) {
+    fn narrow_binary(self, operation: Binary, left: Location, right: Location, out: &mut Emitter) {
         match (operation, left, right) {
-            (Binary::And, Place::Register(unit), Place::Immediate(mask)) if self.place == left => {
+            (Binary::And, Location::Register(unit), Location::Immediate(mask))
+                if self.place == left =>
+            {
                 out.compute(unit, Operator::And, unit, mask | -1 << self.bits, 64);
                 out.clobber(self.flags());
             }
@@ -295,10 +306,10 @@ impl Destination {
     }
 
     /// The shifts and rotations, by the number of their group.
-    pub fn shift(self, group: u8, source: Place, count: Place, out: &mut Emitter) {
+    pub fn shift(self, group: u8, source: Location, count: Location, out: &mut Emitter) {
         let (bits, to) = (self.bits, self.unit());
         let count = match count {
-            Place::Immediate(count) => Some(count as u8 & if bits == 64 { 63 } else { 31 }),
+            Location::Immediate(count) => Some(count as u8 & if bits == 64 { 63 } else { 31 }),
             _ => {
                 consume(count, 8, out);
                 None
@@ -306,7 +317,9 @@ impl Destination {
         };
         match (group, count) {
             (_, Some(0)) if self.already_holds(source) => consume(source, bits, out),
-            (4.., Some(count @ 1..)) if bits >= 32 && !matches!(self.place, Place::Memory(_)) => {
+            (4.., Some(count @ 1..))
+                if bits >= 32 && !matches!(self.place, Location::Memory(_)) =>
+            {
                 let from = fetch(source, bits, out);
                 match group {
                     5 | 7 => out.extract(to, from, (count, bits - count), group == 7, bits),
@@ -325,31 +338,36 @@ impl Destination {
         }
     }
 
-    pub fn negate(self, source: Place, out: &mut Emitter) {
-        self.binary(Binary::Subtract, Place::Register(Unit::ZERO), source, out);
+    pub fn negate(self, source: Location, out: &mut Emitter) {
+        self.binary(
+            Binary::Subtract,
+            Location::Register(Unit::ZERO),
+            source,
+            out,
+        );
     }
 
-    pub fn invert(mut self, source: Place, out: &mut Emitter) {
+    pub fn invert(mut self, source: Location, out: &mut Emitter) {
         self.sets_flags = false;
-        self.binary(Binary::Xor, source, Place::Immediate(-1), out);
+        self.binary(Binary::Xor, source, Location::Immediate(-1), out);
     }
 }
 
 #[inline]
-fn operand(place: Place, bits: u8, out: &mut Emitter) -> Operand {
+fn operand(place: Location, bits: u8, out: &mut Emitter) -> Operand {
     match place {
-        Place::Immediate(value) => value.into(),
+        Location::Immediate(value) => value.into(),
         _ => fetch(place, bits, out).into(),
     }
 }
 
 #[inline]
-fn compare(operation: Binary, left: Place, right: Place, bits: u8, out: &mut Emitter) {
+fn compare(operation: Binary, left: Location, right: Location, bits: u8, out: &mut Emitter) {
     let is_test = operation == Binary::Test;
     if is_test && operation.is_identity(left, right) {
         let value = fetch(left, bits, out);
         out.compare(value, 0, bits, ExactFlags::All);
-    } else if matches!(left, Place::HighByte(_)) || matches!(right, Place::HighByte(_)) {
+    } else if matches!(left, Location::HighByte(_)) || matches!(right, Location::HighByte(_)) {
         consume(left, bits, out);
         consume(right, bits, out);
         out.clobber(Unit::FLAGS);

@@ -5,7 +5,7 @@
 use super::{
     RAX, RCX, RDX,
     arithmetic::{Binary, Destination, assign, consume, destroy, exchange, extend, select},
-    encoding::{Encoding, Place, immediate_size},
+    encoding::{Encoding, Location, immediate_size},
     flag_test, integer,
     stack::{enter, leave, move_sp, pop, push, store_element, store_string},
 };
@@ -20,8 +20,16 @@ pub(super) fn decode(code: &mut Encoding, opcode: u8, out: &mut Emitter) -> Opti
     match opcode {
         0x0F => return code.byte().and_then(|opcode| escaped(code, opcode, out)),
         0x00..0x40 => return binary(code, opcode, out),
-        0x50..0x58 => push(Place::Register(integer(in_opcode)), code.stack_slot(), out),
-        0x58..0x60 => pop(Place::Register(integer(in_opcode)), code.stack_slot(), out),
+        0x50..0x58 => push(
+            Location::Register(integer(in_opcode)),
+            code.stack_slot(),
+            out,
+        ),
+        0x58..0x60 => pop(
+            Location::Register(integer(in_opcode)),
+            code.stack_slot(),
+            out,
+        ),
         0x63 => {
             let (modrm, bits) = (code.modrm(0, out)?, code.bits());
             extend(
@@ -40,7 +48,7 @@ pub(super) fn decode(code: &mut Encoding, opcode: u8, out: &mut Emitter) -> Opti
                 immediate_size(code.bits())
             };
             push(
-                Place::Immediate(code.immediate(size)?),
+                Location::Immediate(code.immediate(size)?),
                 code.stack_slot(),
                 out,
             );
@@ -53,7 +61,7 @@ pub(super) fn decode(code: &mut Encoding, opcode: u8, out: &mut Emitter) -> Opti
                 immediate_size(bits)
             };
             let modrm = code.modrm(size, out)?;
-            let factor = Place::Immediate(code.immediate(size)?);
+            let factor = Location::Immediate(code.immediate(size)?);
             let to = Destination::new(code, code.register(modrm.reg, bits), bits);
             to.binary(Binary::Multiply, code.rm(modrm, bits), factor, out);
         }
@@ -66,7 +74,7 @@ pub(super) fn decode(code: &mut Encoding, opcode: u8, out: &mut Emitter) -> Opti
                 1
             };
             let (to, value) = code.rm_and_immediate(bits, size, out)?;
-            in_place(code, operation, (to, Place::Immediate(value), bits), out);
+            in_place(code, operation, (to, Location::Immediate(value), bits), out);
         }
         0x84 | 0x85 => {
             let operands = code.directed_operands(opcode, out)?;
@@ -100,14 +108,14 @@ pub(super) fn decode(code: &mut Encoding, opcode: u8, out: &mut Emitter) -> Opti
             }
         }
         0x90..0x98 => exchange(
-            Place::Register(RAX),
-            Place::Register(integer(in_opcode)),
+            Location::Register(RAX),
+            Location::Register(integer(in_opcode)),
             code.bits(),
             out,
         ),
         0x98 => extend(
             RAX,
-            Place::Register(RAX),
+            Location::Register(RAX),
             code.bits() / 2,
             true,
             code.bits(),
@@ -119,10 +127,10 @@ pub(super) fn decode(code: &mut Encoding, opcode: u8, out: &mut Emitter) -> Opti
         }
         0x9C => {
             out.read(Unit::FLAGS);
-            push(Place::Register(Unit::UNKNOWN), code.stack_slot(), out);
+            push(Location::Register(Unit::UNKNOWN), code.stack_slot(), out);
         }
         0x9D => {
-            pop(Place::Register(T0), code.stack_slot(), out);
+            pop(Location::Register(T0), code.stack_slot(), out);
             out.clobber(Units::of(Unit::FLAGS) | Unit::DIRECTION);
         }
         0xA4 | 0xA5 | 0xAA | 0xAB if !code.has_address_size_prefix && !code.has_segment_base => {
@@ -135,7 +143,7 @@ pub(super) fn decode(code: &mut Encoding, opcode: u8, out: &mut Emitter) -> Opti
         0xA8 | 0xA9 => return with_accumulator(code, Binary::Test, opcode, out),
         0xB0..0xC0 => {
             let bits = if opcode < 0xB8 { 8 } else { code.bits() };
-            let value = Place::Immediate(code.immediate(bits / 8)?);
+            let value = Location::Immediate(code.immediate(bits / 8)?);
             assign(code.register(in_opcode, bits), value, bits, out);
         }
         0xC0 | 0xC1 | 0xD0..=0xD3 => {
@@ -152,7 +160,7 @@ pub(super) fn decode(code: &mut Encoding, opcode: u8, out: &mut Emitter) -> Opti
         0xC6 | 0xC7 if code.group()? == 0 => {
             let bits = code.bits_of(opcode);
             let (to, value) = code.rm_and_immediate(bits, immediate_size(bits), out)?;
-            assign(to, Place::Immediate(value), bits, out);
+            assign(to, Location::Immediate(value), bits, out);
         }
         0xC8 if code.stack_slot() == 8 => enter(code.immediate(2)? as u16, code.byte()?, out),
         0xC9 if code.stack_slot() == 8 => leave(out),
@@ -246,7 +254,7 @@ fn call(code: &mut Encoding, out: &mut Emitter) -> Option<()> {
         && matches!(code.rest(), [0x58..0x60, ..] | [0x40..0x50, 0x58..0x60, ..])
     {
         out.set(T0, Sum::in_image(target.into()), 64);
-        push(Place::Register(T0), 8, out);
+        push(Location::Register(T0), 8, out);
     } else {
         out.flow = Flow::Call(target);
     }
@@ -256,7 +264,7 @@ fn call(code: &mut Encoding, out: &mut Emitter) -> Option<()> {
 fn in_place(
     code: &mut Encoding,
     operation: Binary,
-    (to, from, bits): (Place, Place, u8),
+    (to, from, bits): (Location, Location, u8),
     out: &mut Emitter,
 ) {
     if operation.has_result() {
@@ -290,16 +298,16 @@ fn with_accumulator(
     out: &mut Emitter,
 ) -> Option<()> {
     let bits = code.bits_of(opcode);
-    let value = Place::Immediate(code.immediate(immediate_size(bits))?);
-    in_place(code, operation, (Place::Register(RAX), value, bits), out);
+    let value = Location::Immediate(code.immediate(immediate_size(bits))?);
+    in_place(code, operation, (Location::Register(RAX), value, bits), out);
     Some(())
 }
 
-fn shift_count(opcode: u8, immediate: i64) -> Place {
+fn shift_count(opcode: u8, immediate: i64) -> Location {
     match opcode {
-        0xD0 | 0xD1 => Place::Immediate(1),
-        0xD2 | 0xD3 => Place::Register(RCX),
-        _ => Place::Immediate(immediate),
+        0xD0 | 0xD1 => Location::Immediate(1),
+        0xD2 | 0xD3 => Location::Register(RCX),
+        _ => Location::Immediate(immediate),
     }
 }
 
@@ -310,7 +318,7 @@ fn unary(code: &mut Encoding, opcode: u8, out: &mut Emitter) -> Option<()> {
     let (place, value) = code.rm_and_immediate(bits, size, out)?;
     let to = Destination::new(code, place, bits);
     match group {
-        0 | 1 => to.binary(Binary::Test, place, Place::Immediate(value), out),
+        0 | 1 => to.binary(Binary::Test, place, Location::Immediate(value), out),
         2 => to.invert(place, out),
         3 => to.negate(place, out),
         _ => {
@@ -327,7 +335,7 @@ fn unary(code: &mut Encoding, opcode: u8, out: &mut Emitter) -> Option<()> {
 }
 
 /// The forms with one operand, which work on rdx and rax, but for their flags.
-fn multiply_or_divide(group: u8, operand: Place, bits: u8, out: &mut Emitter) {
+fn multiply_or_divide(group: u8, operand: Location, bits: u8, out: &mut Emitter) {
     let pair = Units::of(RAX) | if bits == 8 { RAX } else { RDX };
     consume(operand, bits, out);
     out.read(if group < 6 { RAX.into() } else { pair });
@@ -340,11 +348,11 @@ fn count_or_go(code: &mut Encoding, opcode: u8, out: &mut Emitter) -> Option<()>
     let (place, _) = code.rm_and_immediate(bits, 0, out)?;
     match (opcode, group) {
         (_, 0 | 1) => {
-            let step = Place::Immediate(1 - 2 * i64::from(group));
+            let step = Location::Immediate(1 - 2 * i64::from(group));
             in_place(code, Binary::Count, (place, step, bits), out);
         }
         (0xFF, 2 | 4) => {
-            assign(Place::Register(Unit::TARGET), place, 64, out);
+            assign(Location::Register(Unit::TARGET), place, 64, out);
             out.flow = if group == 2 {
                 Flow::IndirectCall
             } else {

@@ -10,7 +10,7 @@ const LONGEST_INSTRUCTION: usize = 15;
 
 /// Where an integer operand is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Place {
+pub(super) enum Location {
     Register(Unit),
     /// ah, ch, dh or bh.
     HighByte(Unit),
@@ -226,18 +226,18 @@ impl<'a> Encoding<'a> {
     }
 
     #[inline]
-    pub fn register(&self, number: u8, bits: u8) -> Place {
+    pub fn register(&self, number: u8, bits: u8) -> Location {
         match number {
-            4..8 if bits == 8 && !self.has_rex => Place::HighByte(Unit::int(number - 4)),
-            _ => Place::Register(integer(number)),
+            4..8 if bits == 8 && !self.has_rex => Location::HighByte(Unit::int(number - 4)),
+            _ => Location::Register(integer(number)),
         }
     }
 
     /// The operand that may be in memory.
     #[inline]
-    pub fn rm(&self, modrm: ModRm, bits: u8) -> Place {
+    pub fn rm(&self, modrm: ModRm, bits: u8) -> Location {
         match modrm.address {
-            Some(address) => Place::Memory(address),
+            Some(address) => Location::Memory(address),
             None => self.register(modrm.rm, bits),
         }
     }
@@ -248,7 +248,7 @@ impl<'a> Encoding<'a> {
         &mut self,
         opcode: u8,
         out: &mut Emitter,
-    ) -> Option<(Place, Place, u8)> {
+    ) -> Option<(Location, Location, u8)> {
         let (modrm, bits) = (self.modrm(0, out)?, self.bits_of(opcode));
         let (reg, rm) = (self.register(modrm.reg, bits), self.rm(modrm, bits));
         Some(match opcode & 2 {
@@ -264,15 +264,15 @@ impl<'a> Encoding<'a> {
         bits: u8,
         size: u8,
         out: &mut Emitter,
-    ) -> Option<(Place, i64)> {
+    ) -> Option<(Location, i64)> {
         let modrm = self.modrm(size, out)?;
         Some((self.rm(modrm, bits), self.immediate(size)?))
     }
 
     /// Notes that the instruction may have a `lock` prefix if it changes memory at `place`.
     #[inline]
-    pub fn allow_lock(&mut self, place: Place) {
-        self.has_stray_lock &= !matches!(place, Place::Memory(_));
+    pub fn allow_lock(&mut self, place: Location) {
+        self.has_stray_lock &= !matches!(place, Location::Memory(_));
     }
 }
 

@@ -6,6 +6,7 @@ mod arithmetic;
 mod common;
 mod encoding;
 mod general;
+pub(super) mod plain;
 mod stack;
 mod vector;
 

@@ -3,7 +3,7 @@
 use super::{
     RAX, RBP, RCX, RDI, RSI,
     arithmetic::{assign, fetch},
-    encoding::Place,
+    encoding::Location,
 };
 use crate::decode::{
     Operator, Sum, Unit,
@@ -19,7 +19,7 @@ pub(super) fn move_sp(bytes: i64, out: &mut Emitter) {
 
 /// SP moves first, so that nothing is ever stored below it.
 #[inline]
-pub(super) fn push(source: Place, size: u8, out: &mut Emitter) {
+pub(super) fn push(source: Location, size: u8, out: &mut Emitter) {
     let mut value = fetch(source, size * 8, out);
     if value == Unit::SP {
         out.copy(T0, value);
@@ -30,45 +30,45 @@ pub(super) fn push(source: Place, size: u8, out: &mut Emitter) {
 }
 
 #[inline]
-pub(super) fn pop(to: Place, size: u8, out: &mut Emitter) {
+pub(super) fn pop(to: Location, size: u8, out: &mut Emitter) {
     match to {
-        Place::Register(unit) if unit != Unit::SP && size == 8 => {
+        Location::Register(unit) if unit != Unit::SP && size == 8 => {
             out.load(unit, TOP, size);
             move_sp(8, out);
         }
         _ => {
             out.load(T0, TOP, size);
             move_sp(size.into(), out);
-            assign(to, Place::Register(T0), size * 8, out);
+            assign(to, Location::Register(T0), size * 8, out);
         }
     }
 }
 
 pub(super) fn enter(size: u16, level: u8, out: &mut Emitter) {
     let level = i64::from(level % 32);
-    push(Place::Register(RBP), 8, out);
+    push(Location::Register(RBP), 8, out);
     for outer in 1..level {
-        push(Place::Memory(Sum::offset(RBP, -8 * outer)), 8, out);
+        push(Location::Memory(Sum::offset(RBP, -8 * outer)), 8, out);
     }
     out.set(RBP, TOP.plus(8 * (level - 1).max(0)), 64);
     if level > 0 {
-        push(Place::Register(RBP), 8, out);
+        push(Location::Register(RBP), 8, out);
     }
     move_sp(-i64::from(size), out);
 }
 
 pub(super) fn leave(out: &mut Emitter) {
     out.copy(Unit::SP, RBP);
-    pop(Place::Register(RBP), 8, out);
+    pop(Location::Register(RBP), 8, out);
 }
 
 /// `stos`, or `movs` if it `copies`, of one element of `size` bytes.
 pub(super) fn store_element(copies: bool, size: u8, out: &mut Emitter) {
     let source = match copies {
-        true => Place::Memory(Sum::of(RSI)),
-        false => Place::Register(RAX),
+        true => Location::Memory(Sum::of(RSI)),
+        false => Location::Register(RAX),
     };
-    assign(Place::Memory(Sum::of(RDI)), source, size * 8, out);
+    assign(Location::Memory(Sum::of(RDI)), source, size * 8, out);
     out.set(T0, Sum::constant(size.into()), 64);
     advance_pointers(copies, out);
 }

@@ -8,7 +8,7 @@ use winunwind_model::Arch;
 use super::{
     default_base,
     layout::{Class, ISLAND_SPACING, Section},
-    relocate::{self, Fault, Site},
+    relocate::{self, RelocationFault, RelocationSite},
     resolve::{Resolved, Target},
 };
 use crate::binary::Reason;
@@ -50,7 +50,7 @@ impl References {
             if relocate::is_inert(arch, kind) {
                 continue;
             }
-            let target = resolved.target(symbol).ok_or(Fault::NoSymbol);
+            let target = resolved.target(symbol).ok_or(RelocationFault::NoSymbol);
             let linked = target.and_then(|target| linker.link(offset, kind, symbol, target));
             linked.map_err(|fault| {
                 let (name, kind) = (&section.name, kind.0);
@@ -79,7 +79,7 @@ impl SectionLinker<'_> {
         kind: pe::RelocationType,
         symbol: u32,
         target: Target,
-    ) -> Result<(), Fault> {
+    ) -> Result<(), RelocationFault> {
         let (arch, section) = (self.arch, self.section);
         if !holds_unwind_data(section) {
             let in_code = section.class == Class::Code;
@@ -87,7 +87,7 @@ impl SectionLinker<'_> {
             self.references.named.extend(named);
         }
         match self.site(offset, target).apply(arch, kind) {
-            Err(Fault::TooFar) if relocate::has_short_reach(arch, kind) => {
+            Err(RelocationFault::TooFar) if relocate::has_short_reach(arch, kind) => {
                 let rows = self.island_rows.len() as u32;
                 let row = *self.island_rows.entry(symbol).or_insert(rows);
                 let in_second_half = offset as usize >= section.range.len() / 2;
@@ -106,8 +106,8 @@ impl SectionLinker<'_> {
         Ok(())
     }
 
-    fn site(&mut self, offset: u32, target: Target) -> Site<'_> {
-        Site {
+    fn site(&mut self, offset: u32, target: Target) -> RelocationSite<'_> {
+        RelocationSite {
             section: self.bytes,
             offset,
             rva: self.section.range.start.wrapping_add(offset),

@@ -8,7 +8,7 @@ use crate::binary::fields;
 
 /// What is wrong with a relocation, as the end of a sentence.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub(super) enum Fault {
+pub(super) enum RelocationFault {
     #[error("lies outside its section")]
     Outside,
     #[error("is of no type that linkers know")]
@@ -19,7 +19,7 @@ pub(super) enum Fault {
     TooFar,
 }
 
-type Outcome = Result<(), Fault>;
+type RelocationResult = Result<(), RelocationFault>;
 
 /// Follows a relocation that needs a displacement, and holds that in place of a symbol.
 const IMAGE_REL_ARM_PAIR: RelocationType = RelocationType(0x16);
@@ -27,7 +27,7 @@ const IMAGE_REL_ARM_PAIR: RelocationType = RelocationType(0x16);
 const ADR_IMMEDIATE: u32 = 0x60FF_FFE0;
 
 /// A field to relocate.
-pub(super) struct Site<'a> {
+pub(super) struct RelocationSite<'a> {
     pub section: &'a mut [u8],
     pub offset: u32,
     pub rva: u32,
@@ -85,7 +85,7 @@ pub(super) fn is_inert(arch: Arch, kind: RelocationType) -> bool {
     }
 }
 
-impl Site<'_> {
+impl RelocationSite<'_> {
     /// The RVA that the field will name, unless it is a branch's or holds only part of an address.
     /// `in_code` says that the field lies in a code section.
     pub fn named_rva(&self, arch: Arch, kind: RelocationType, in_code: bool) -> Option<u32> {
@@ -132,7 +132,7 @@ impl Site<'_> {
     }
 
     /// Makes a field [of short reach](has_short_reach) name `rva`, whatever its addend.
-    pub fn redirect(mut self, arch: Arch, kind: RelocationType, rva: u32) -> Outcome {
+    pub fn redirect(mut self, arch: Arch, kind: RelocationType, rva: u32) -> RelocationResult {
         let addend_bits = match (arch, kind) {
             (Arch::Arm64, pe::IMAGE_REL_ARM64_BRANCH14) => 0x7_FFE0,
             (Arch::Arm64, pe::IMAGE_REL_ARM64_BRANCH19) => 0xFF_FFE0,
@@ -144,7 +144,7 @@ impl Site<'_> {
         self.apply(arch, kind)
     }
 
-    pub fn apply(self, arch: Arch, kind: RelocationType) -> Outcome {
+    pub fn apply(self, arch: Arch, kind: RelocationType) -> RelocationResult {
         match arch {
             Arch::X64 => self.x64(kind),
             Arch::Arm64 => self.arm64(kind),
@@ -152,7 +152,7 @@ impl Site<'_> {
         }
     }
 
-    fn x64(self, kind: RelocationType) -> Outcome {
+    fn x64(self, kind: RelocationType) -> RelocationResult {
         let (target, address) = (self.target, self.address());
         match kind {
             pe::IMAGE_REL_AMD64_ADDR64 => self.add64(address),
@@ -165,11 +165,11 @@ impl Site<'_> {
                 let distance = self.distance(4 + u64::from(after));
                 self.add32(distance as u64)
             }
-            _ => Err(Fault::UnknownType),
+            _ => Err(RelocationFault::UnknownType),
         }
     }
 
-    fn arm64(self, kind: RelocationType) -> Outcome {
+    fn arm64(self, kind: RelocationType) -> RelocationResult {
         let (target, address) = (self.target, self.address());
         let in_section = u64::from(target.section_offset);
         match kind {
@@ -188,11 +188,11 @@ impl Site<'_> {
             pe::IMAGE_REL_ARM64_SECREL_HIGH12A => self.arm64_immediate(in_section >> 12, 0),
             pe::IMAGE_REL_ARM64_PAGEOFFSET_12L => self.arm64_access(target.rva),
             pe::IMAGE_REL_ARM64_SECREL_LOW12L => self.arm64_access(in_section),
-            _ => Err(Fault::UnknownType),
+            _ => Err(RelocationFault::UnknownType),
         }
     }
 
-    fn arm(mut self, kind: RelocationType) -> Outcome {
+    fn arm(mut self, kind: RelocationType) -> RelocationResult {
         self.target.rva |= u64::from(self.target.is_code);
         let (target, address) = (self.target, self.address());
         match kind {
@@ -202,7 +202,7 @@ impl Site<'_> {
             pe::IMAGE_REL_ARM_REL32 => self.add_distance32(),
             pe::IMAGE_REL_THUMB_MOV32 => {
                 fields::add_to_thumb_constant(self.section, self.offset, address)
-                    .ok_or(Fault::Outside)
+                    .ok_or(RelocationFault::Outside)
             }
             pe::IMAGE_REL_THUMB_BRANCH20 => self.thumb_conditional_branch(),
             // The two instructions of 11 bits each are how older manuals describe `bl`.
@@ -212,13 +212,13 @@ impl Site<'_> {
             | pe::IMAGE_REL_ARM_BLX11 => self.thumb_branch(),
             pe::IMAGE_REL_ARM_MOV32 => {
                 fields::add_to_arm_constant(self.section, self.offset, address)
-                    .ok_or(Fault::Outside)
+                    .ok_or(RelocationFault::Outside)
             }
             pe::IMAGE_REL_ARM_BRANCH24 | pe::IMAGE_REL_ARM_BLX24 => {
                 let words = fit(self.distance(8) >> 2, 24)?;
                 self.set(0xFF_FFFF, words)
             }
-            _ => Err(Fault::UnknownType),
+            _ => Err(RelocationFault::UnknownType),
         }
     }
 
@@ -231,37 +231,38 @@ impl Site<'_> {
         self.target.rva.wrapping_sub(u64::from(self.rva) + ahead) as i64
     }
 
-    fn word(&self) -> Result<u32, Fault> {
-        fields::word(self.section, self.offset).ok_or(Fault::Outside)
+    fn word(&self) -> Result<u32, RelocationFault> {
+        fields::word(self.section, self.offset).ok_or(RelocationFault::Outside)
     }
 
     /// Replaces the bits of `mask` with those of `bits`.
-    fn set(self, mask: u32, bits: u32) -> Outcome {
+    fn set(self, mask: u32, bits: u32) -> RelocationResult {
         fields::change_word(self.section, self.offset, |old| old & !mask | bits & mask)
-            .ok_or(Fault::Outside)
+            .ok_or(RelocationFault::Outside)
     }
 
-    fn add32(self, amount: u64) -> Outcome {
-        fields::add_to_word(self.section, self.offset, amount).ok_or(Fault::Outside)
+    fn add32(self, amount: u64) -> RelocationResult {
+        fields::add_to_word(self.section, self.offset, amount).ok_or(RelocationFault::Outside)
     }
 
-    fn add64(self, amount: u64) -> Outcome {
-        fields::add_to_double_word(self.section, self.offset, amount).ok_or(Fault::Outside)
+    fn add64(self, amount: u64) -> RelocationResult {
+        fields::add_to_double_word(self.section, self.offset, amount)
+            .ok_or(RelocationFault::Outside)
     }
 
-    fn add_distance32(self) -> Outcome {
+    fn add_distance32(self) -> RelocationResult {
         let distance = self.distance(4);
         self.add32(distance as u64)
     }
 
-    fn arm64_branch(self, shift: u32, width: u32) -> Outcome {
+    fn arm64_branch(self, shift: u32, width: u32) -> RelocationResult {
         let addend = sign_extend(self.word()? >> shift, width);
         let words = fit((self.distance(0) >> 2) + addend, width)?;
         self.set(((1 << width) - 1) << shift, words << shift)
     }
 
     /// `adr`, or with a `shift` of 12 `adrp`, whose addend is still in bytes.
-    fn arm64_adr(self, shift: u32) -> Outcome {
+    fn arm64_adr(self, shift: u32) -> RelocationResult {
         let addend = adr_addend(self.word()?);
         let target = (self.target.rva as i64).wrapping_add(addend);
         let units = fit((target >> shift) - (i64::from(self.rva) >> shift), 21)?;
@@ -272,13 +273,13 @@ impl Site<'_> {
     }
 
     /// Adds the low twelve bits of `value` to an immediate that counts units of `1 << scale`.
-    fn arm64_immediate(self, value: u64, scale: u32) -> Outcome {
+    fn arm64_immediate(self, value: u64, scale: u32) -> RelocationResult {
         let addend = (self.word()? >> 10 & 0xFFF) << scale;
         let low = (value as u32).wrapping_add(addend) & 0xFFF;
         self.set(0xFFF << 10, low >> scale << 10)
     }
 
-    fn arm64_access(self, value: u64) -> Outcome {
+    fn arm64_access(self, value: u64) -> RelocationResult {
         const QUAD_REGISTER: u32 = 0x0480_0000;
         let word = self.word()?;
         let is_quad = word & QUAD_REGISTER == QUAD_REGISTER;
@@ -286,7 +287,7 @@ impl Site<'_> {
     }
 
     /// `b<cond>.w`, whose halfword count is S:J2:J1:imm6:imm11.
-    fn thumb_conditional_branch(self) -> Outcome {
+    fn thumb_conditional_branch(self) -> RelocationResult {
         let n = fit(self.distance(4) >> 1, 20)?;
         let first = (n >> 19 & 1) << 10 | n >> 11 & 0x3F;
         let second = (n >> 17 & 1) << 13 | (n >> 18 & 1) << 11 | n & 0x7FF;
@@ -295,7 +296,7 @@ impl Site<'_> {
 
     /// `b.w` or `bl`, whose halfword count is S:I1:I2:imm10:imm11, with J = not (I xor S). There
     /// is only Thumb code to call, so a `blx` becomes a `bl`.
-    fn thumb_branch(self) -> Outcome {
+    fn thumb_branch(self) -> RelocationResult {
         let n = fit(self.distance(4) >> 1, 24)?;
         let sign = n >> 23 & 1;
         let j = |bit: u32| !(n >> bit ^ sign) & 1;
@@ -314,8 +315,8 @@ fn sign_extend(value: u32, width: u32) -> i64 {
 }
 
 /// `value` as a signed field of `width` bits.
-fn fit(value: i64, width: u32) -> Result<u32, Fault> {
+fn fit(value: i64, width: u32) -> Result<u32, RelocationFault> {
     (sign_extend(value as u32, width) == value)
         .then_some(value as u32)
-        .ok_or(Fault::TooFar)
+        .ok_or(RelocationFault::TooFar)
 }

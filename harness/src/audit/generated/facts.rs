@@ -7,7 +7,7 @@ use winunwind_model::{Arch, Register, RegisterSet, Registers, Subject};
 
 use crate::{
     proofs::inputs::overridden_at,
-    run::Run,
+    run::RecordedRun,
     trace::{Boundary, Trace},
 };
 
@@ -121,7 +121,7 @@ impl<'a> Entry<'a> {
 /// How many facts held, or the index of the first boundary at which one does not, and that fact.
 /// `run` must be unscrambled.
 pub(super) fn check(
-    run: &Run,
+    run: &RecordedRun,
     subject: &Subject,
     stated: &Stated,
 ) -> Result<usize, (usize, String)> {

@@ -26,7 +26,7 @@ use crate::{
     machine::Machines,
     proofs::damage,
     random::Random,
-    run::{self, Run},
+    run::{self, RecordedRun},
     threads,
 };
 
@@ -197,7 +197,7 @@ impl Results {
     }
 
     /// Flips one bit of each function's unwind data in turn. The code stays, and so does its trace.
-    fn flip_bits(&mut self, subject: &Subject, run: &mut Run) {
+    fn flip_bits(&mut self, subject: &Subject, run: &mut RecordedRun) {
         let mut random = Random::new(subject.seed.into());
         for (index, function) in subject.functions.iter().enumerate() {
             let bits = damage::bits(function);
@@ -244,7 +244,7 @@ impl Results {
 
 /// For each boundary from which a walk gives a wrong pc, SP or non-volatile register, or none: the
 /// address of the frame that goes wrong, and of any helper inside it that moves its SP.
-fn wrong_walks(run: &Run, subject: &Subject) -> Vec<Vec<u64>> {
+fn wrong_walks(run: &RecordedRun, subject: &Subject) -> Vec<Vec<u64>> {
     let (arch, mut unwinder) = (subject.arch, Winunwind);
     let mut judge = Judge::new(
         &run.trace,

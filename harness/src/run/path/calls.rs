@@ -7,7 +7,7 @@ use crate::{
     PcKind,
     frames::{self, X64_HOME_AREA},
     machine::{Cpu, Exit},
-    run::{Reach, Recording, Run, Site, activation::Activation},
+    run::{InstructionSite, Reach, RecordedRun, Recording, activation::Activation},
 };
 
 impl Follower<'_, '_> {
@@ -15,10 +15,15 @@ impl Follower<'_, '_> {
         self.recording.run.trace.caller(&self.top().step).pc
     }
 
-    fn push_frame(&mut self, function: usize, caller: Registers, resumes_at: Option<Site>) {
+    fn push_frame(
+        &mut self,
+        function: usize,
+        caller: Registers,
+        resumes_at: Option<InstructionSite>,
+    ) {
         let outer = self.frames.last();
         let outer = outer.map(|frame| self.recording.expect((frame, caller.sp), resumes_at, false));
-        let Run {
+        let RecordedRun {
             trace, outer_sites, ..
         } = &mut self.recording.run;
         let next = outer.map(|step| {
@@ -110,7 +115,7 @@ impl Follower<'_, '_> {
         let Some((top, outer)) = self.frames.split_last_mut().filter(|_| !lost.is_empty()) else {
             return;
         };
-        let Run {
+        let RecordedRun {
             trace, outer_sites, ..
         } = &mut self.recording.run;
         // Earlier boundaries share these steps, so the walks from here on get copies.

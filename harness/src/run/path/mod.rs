@@ -8,7 +8,7 @@ use std::ops::Range;
 use winunwind_model::{Arch, Instruction, Path, RegisterSet, Registers, Subject, Value};
 
 use self::apx::Apx;
-use super::{Reach, Recording, Site, Visit, activation::Activation, decode};
+use super::{InstructionSite, Reach, Recording, Visit, activation::Activation, decode};
 use crate::{
     PcKind,
     frames::X64_HOME_AREA,
@@ -31,7 +31,7 @@ pub(super) fn follow(recording: &mut Recording<'_>, machine: &mut Machine, path:
         path,
         live: Registers::default(),
         frames: Vec::new(),
-        site: Site {
+        site: InstructionSite {
             function: entry,
             instruction: 0,
         },
@@ -62,7 +62,7 @@ struct Follower<'a, 'r> {
     /// Outermost first, and never empty while the path runs.
     frames: Vec<Activation>,
     /// The latest instruction reached.
-    site: Site,
+    site: InstructionSite,
     /// The latest instruction has been let run, and its effects have not been taken in yet.
     running: bool,
     /// The instructions of an IT block that are still to come, in the function of `site`.
@@ -185,8 +185,8 @@ impl<'a> Follower<'a, '_> {
         }
     }
 
-    fn locate(&self, address: u64) -> Option<Site> {
-        let next = Site {
+    fn locate(&self, address: u64) -> Option<InstructionSite> {
+        let next = InstructionSite {
             instruction: self.site.instruction + 1,
             ..self.site
         };
@@ -232,11 +232,11 @@ impl<'a> Follower<'a, '_> {
 
     /// Unicorn says nothing of the instructions that an IT block skips. They change nothing, so
     /// the state before each of them is the state at `next`.
-    fn record_skipped(&mut self, next: Site) {
+    fn record_skipped(&mut self, next: InstructionSite) {
         let (function, pc) = (self.site.function, self.live.pc);
         let in_function = self.subject.functions[function].code.len();
         while let Some(instruction) = self.it_block.next().filter(|&at| at < in_function) {
-            let site = Site {
+            let site = InstructionSite {
                 function,
                 instruction,
             };
@@ -249,7 +249,7 @@ impl<'a> Follower<'a, '_> {
         self.live.pc = pc;
     }
 
-    fn record(&mut self, site: Site, skipped: bool, at_call: bool) {
+    fn record(&mut self, site: InstructionSite, skipped: bool, at_call: bool) {
         let alignment = match self.arch {
             Arch::Arm64 => 16,
             Arch::X64 | Arch::Arm => self.arch.pointer_size() as u64,

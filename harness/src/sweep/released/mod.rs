@@ -12,21 +12,29 @@ use std::collections::BTreeMap;
 use winunwind_judge::cause::{Cause, feature::SEPARATOR};
 use winunwind_model::{Region, Subject};
 
-use self::spot::Spot;
-use crate::{judge::Fault, run::Run};
+use self::spot::FailureSite;
+use crate::{judge::Fault, run::RecordedRun};
 
 /// The region of the frame whose step went wrong, in the walk from the boundary at `index`.
-pub(super) fn region((subject, run): (&Subject, &Run), index: usize, fault: &Fault) -> Region {
-    Spot::new(subject, run, index, fault).region
+pub(super) fn region(
+    (subject, run): (&Subject, &RecordedRun),
+    index: usize,
+    fault: &Fault,
+) -> Region {
+    FailureSite::new(subject, run, index, fault).region
 }
 
 /// The cause of each of `faults`.
-pub(super) fn causes((subject, run): (&Subject, &Run), faults: &[(usize, Fault)]) -> Vec<Cause> {
+pub(super) fn causes(
+    (subject, run): (&Subject, &RecordedRun),
+    faults: &[(usize, Fault)],
+) -> Vec<Cause> {
     let spots = faults.iter();
-    let spots = Vec::from_iter(spots.map(|(index, fault)| Spot::new(subject, run, *index, fault)));
+    let spots =
+        Vec::from_iter(spots.map(|(index, fault)| FailureSite::new(subject, run, *index, fault)));
     let names: Vec<Vec<&str>> = spots.iter().map(suspects::in_play).collect();
     // A function that fails with no suspect in play clears its suspects at other boundaries too.
-    let mut unexplained: BTreeMap<usize, Vec<&Spot<'_>>> = BTreeMap::new();
+    let mut unexplained: BTreeMap<usize, Vec<&FailureSite<'_>>> = BTreeMap::new();
     for (spot, _) in spots
         .iter()
         .zip(&names)
@@ -41,7 +49,7 @@ pub(super) fn causes((subject, run): (&Subject, &Run), faults: &[(usize, Fault)]
     let plain: BTreeMap<usize, String> = unexplained
         .map(|(at, it)| (at, first_wrong_code(it)))
         .collect();
-    let cause = |(spot, names): (&Spot<'_>, Vec<&str>)| Cause {
+    let cause = |(spot, names): (&FailureSite<'_>, Vec<&str>)| Cause {
         kind: spot.fault.kind,
         name: match plain.get(&spot.site.function) {
             Some(name) => name.clone(),
@@ -53,7 +61,7 @@ pub(super) fn causes((subject, run): (&Subject, &Run), faults: &[(usize, Fault)]
 
 /// A prolog goes wrong after the code at fault has run, and an epilog until it has. `spots` are in
 /// one function, and there is at least one.
-fn first_wrong_code(mut spots: Vec<&Spot<'_>>) -> String {
+fn first_wrong_code(mut spots: Vec<&FailureSite<'_>>) -> String {
     spots.sort_by_key(|spot| spot.site);
     let first = spots[0];
     let before = first
@@ -61,7 +69,7 @@ fn first_wrong_code(mut spots: Vec<&Spot<'_>>) -> String {
         .filter(|it| it.label.region == Some(Region::Prolog));
     let (instruction, region) = match (first.region, before) {
         (Region::Epilog, _) => {
-            let follows = |a: &&Spot<'_>, b: &&Spot<'_>| {
+            let follows = |a: &&FailureSite<'_>, b: &&FailureSite<'_>| {
                 b.region == Region::Epilog && b.site.instruction <= a.site.instruction + 1
             };
             let last = spots.chunk_by(follows).next().and_then(<[_]>::last);

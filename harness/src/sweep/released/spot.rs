@@ -4,15 +4,15 @@ use winunwind_model::{Arch, Feature, Function, Instruction, Region, Subject, Unw
 
 use crate::{
     judge::Fault,
-    run::{Run, Site},
+    run::{InstructionSite, RecordedRun},
 };
 
 /// Longer than any chain of x64 records that Windows follows.
 const LONGEST_CHAIN: usize = 40;
 
-pub(super) struct Spot<'a> {
+pub(super) struct FailureSite<'a> {
     subject: &'a Subject,
-    pub(super) site: Site,
+    pub(super) site: InstructionSite,
     pub(super) function: &'a Function,
     pub(super) instruction: &'a Instruction,
     /// Where an epilog's condition fails, this is not the label's region.
@@ -26,8 +26,13 @@ pub(super) fn has(features: &[Feature], name: &str) -> bool {
     features.iter().any(|feature| feature == name)
 }
 
-impl<'a> Spot<'a> {
-    pub(super) fn new(subject: &'a Subject, run: &Run, index: usize, fault: &'a Fault) -> Self {
+impl<'a> FailureSite<'a> {
+    pub(super) fn new(
+        subject: &'a Subject,
+        run: &RecordedRun,
+        index: usize,
+        fault: &'a Fault,
+    ) -> Self {
         let site_at = |depth| run.step(index, depth).1.unwrap_or(run.visits[index].site);
         let site = site_at(fault.depth);
         let (function, instruction) = site.of(subject);

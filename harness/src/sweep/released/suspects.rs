@@ -4,7 +4,7 @@
 use winunwind_model::{Arch, Region, Register, RegisterSet};
 
 use self::Reach::{Ahead, Entry, Here, Where};
-use super::spot::{Spot, ends_epilog, features, has};
+use super::spot::{FailureSite, ends_epilog, features, has};
 
 enum Reach {
     /// At the instruction that has the feature of this name.
@@ -13,11 +13,11 @@ enum Reach {
     Ahead,
     /// Anywhere under an entry that has the feature.
     Entry,
-    Where(fn(&Spot<'_>) -> bool),
+    Where(fn(&FailureSite<'_>) -> bool),
 }
 
 /// The names of the suspects that can spoil `spot`.
-pub(super) fn in_play(spot: &Spot<'_>) -> Vec<&'static str> {
+pub(super) fn in_play(spot: &FailureSite<'_>) -> Vec<&'static str> {
     let suspects: &[&[_]] = match spot.arch() {
         Arch::X64 => &[X64],
         Arch::Arm64 => &[ARM64, ARM64_AND_ARM],
@@ -35,7 +35,7 @@ pub(super) fn in_play(spot: &Spot<'_>) -> Vec<&'static str> {
     suspects.filter(reaches).map(|(name, _)| *name).collect()
 }
 
-fn uses(spot: &Spot<'_>, name: &str) -> bool {
+fn uses(spot: &FailureSite<'_>, name: &str) -> bool {
     features(spot.function).any(|feature| feature == name)
 }
 
@@ -176,7 +176,7 @@ struct Packed {
 }
 
 impl Packed {
-    fn of(spot: &Spot<'_>) -> Self {
+    fn of(spot: &FailureSite<'_>) -> Self {
         let word = spot.packed_word();
         Self {
             reg_f: word >> 13 & 7,

@@ -25,8 +25,8 @@ const FILES: usize = 30;
 const SAMPLED: [&str; 4] = ["dav1d", "esbuild", "openblas", "x264"];
 const GO_AND_DOTNET: [&str; 2] = ["esbuild", "System."];
 const LEAST_COVERAGE: f64 = 98.0;
-/// The files that do not reach it, for the reasons that the page gives, and what they are held to.
-const SHORT_OF_COVERAGE: [(&str, f64); 2] = [("dav1d-x64.dll", 95.0), ("kernelbase-x64.dll", 90.0)];
+/// The file that does not reach it, for the reason that the page gives, and what it is held to.
+const SHORT_OF_COVERAGE: (&str, f64) = ("kernelbase-x64.dll", 90.0);
 
 fn is_among(names: &[&str], path: &str) -> bool {
     names.iter().any(|name| file_name(path).starts_with(name))
@@ -92,10 +92,10 @@ fn the_figures_hold(report: &Report, counts: &Counts) {
     }
     for row in &report.rows {
         let percent = row.bytes.as_ref().unwrap().percent();
-        let short = SHORT_OF_COVERAGE
-            .iter()
-            .find(|(name, _)| *name == file_name(&row.file));
-        let least = short.map_or(LEAST_COVERAGE, |&(_, least)| least);
+        let least = match SHORT_OF_COVERAGE {
+            (name, least) if name == file_name(&row.file) => least,
+            _ => LEAST_COVERAGE,
+        };
         assert!(percent >= Some(least), "{}: {percent:?}", row.file);
     }
     let text = page::text();

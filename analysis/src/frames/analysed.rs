@@ -22,7 +22,7 @@ const LONGEST_CONTEXT_LOAD: usize = 128;
 /// x13, x14, x23, x24, x28 and v16 to v31.
 const BANNED_IN_ARM64EC: RegisterSet = RegisterSet::from_masks(0x1180_6000, 0, 0xFFFF_0000);
 
-pub(crate) struct Outcome {
+pub(crate) struct AnalysedFunction {
     pub function: Function,
     pub summary: Summary,
     /// One for each of the function's calls.
@@ -77,7 +77,7 @@ fn digest(effect: &CallEffect, is_destructive: bool, conventions: &Conventions) 
 }
 
 impl Frames<'_, '_> {
-    pub(crate) fn outcome(&mut self, origin: Origin) -> Outcome {
+    pub(crate) fn analysed(&mut self, origin: Origin) -> AnalysedFunction {
         let (calls, call_records) = self.calls();
         let ranges = self.interpreter.code.ranges().to_vec();
         let interpreter = &self.interpreter;
@@ -112,7 +112,7 @@ impl Frames<'_, '_> {
             is_self_contained: is_balanced && (!notes.lacks_frame || moves_sp != 0),
         };
         self.add_assumptions(&mut function, unkept);
-        Outcome {
+        AnalysedFunction {
             function,
             summary: Summary {
                 changed: notes.changed,
