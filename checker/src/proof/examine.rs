@@ -10,7 +10,7 @@ use winunwind_judge::{Candidate, Winunwind, judge, trace::Trace, unwinders::Walk
 use winunwind_model::{Kind, Severity};
 
 use super::{
-    Proof, ProofFinding, Scope, Verdict, causes, external, hazards, moving_helpers,
+    Proof, ProofFinding, Verdict, causes, external, hazards, moving_helpers,
     state_judge::{Mismatch, StateJudge},
     tracer::{Instance, Tracer},
 };
