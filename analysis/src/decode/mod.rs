@@ -126,8 +126,19 @@ impl Decoder {
 
     /// Decodes the instruction at the start of `bytes`, which lie at `rva`, and appends its
     /// operations. `None` means that it is not one that the model knows; nothing is appended then.
-    #[inline]
     pub fn decode(
+        &mut self,
+        bytes: &[u8],
+        rva: u32,
+        operations: &mut Vec<Operation>,
+    ) -> Option<Instruction> {
+        self.decode_inline(bytes, rva, operations)
+    }
+
+    /// The same for the one caller that decodes everything. Handing an instruction back through
+    /// memory stalls the processor.
+    #[inline(always)]
+    pub(crate) fn decode_inline(
         &mut self,
         bytes: &[u8],
         rva: u32,

@@ -116,7 +116,6 @@ impl Code {
     }
 
     /// The instruction at `rva`; `None` if there is none that the model knows.
-    #[inline]
     pub fn at(&mut self, index: &ImageIndex<'_>, rva: u32) -> Option<InstructionId> {
         if self.last_page.0 != rva / PAGE_SIZE {
             let start = *self.pages.entry(rva / PAGE_SIZE).or_insert(self.ids.len());
@@ -129,7 +128,7 @@ impl Code {
             let first = self.operations.len() as u32;
             let instruction =
                 self.decoder
-                    .decode(index.code_from(rva), rva, &mut self.operations)?;
+                    .decode_inline(index.code_from(rva), rva, &mut self.operations)?;
             *id = self.all.len() as u32;
             self.all.push(Decoded {
                 rva,

@@ -22,6 +22,8 @@ use crate::{
 const LONGEST_HELPER: usize = 128;
 /// Knowledge only grows, and real images settle in a few rounds.
 const MOST_REVISIONS: usize = 32;
+/// A thread reviews the calls of this many functions at a time.
+const REVIEW_BATCH_SIZE: usize = 2048;
 
 struct Discovered<Output> {
     analysed: AnalysedFunction,
@@ -303,28 +305,41 @@ where
                 changed.insert(kind, effect);
             }
         }
-        let mut misled = Vec::new();
-        for (&start, found) in &mut self.found {
-            let is_new = !std::mem::replace(&mut found.is_reviewed, true);
-            let mut calls =
-                (found.analysed.function.calls.iter()).zip(&found.analysed.call_records);
-            let is_outdated = |(call, record): (&Call, &CallRecord)| {
-                let effect = match is_new {
-                    true => {
-                        Some(callees.cached_effect(call.site, record.callee, &mut self.effects))
-                    }
-                    false => changed
-                        .get(&callees.kind_of_call(call.site, record.callee))
-                        .copied(),
-                };
-                effect.is_some_and(|effect| record.is_outdated_by(&effect, callees.conventions))
-            };
-            if (is_new || !changed.is_empty()) && calls.any(is_outdated) {
-                misled.push(start);
-                found.is_reviewed = false;
-            }
-        }
-        misled
+        let due = self.found.values_mut();
+        let due = due.map(|found| {
+            (
+                !std::mem::replace(&mut found.is_reviewed, true),
+                &found.analysed,
+            )
+        });
+        let due = Vec::from_iter(due.filter(|&(is_new, _)| is_new || !changed.is_empty()));
+        let (known, batches) = (&self.effects, Vec::from_iter(due.chunks(REVIEW_BATCH_SIZE)));
+        let reviews = parallel::map(
+            &batches,
+            self.jobs,
+            || (),
+            |(), batch| {
+                let (mut misled, mut new) = (Vec::new(), Effects::default());
+                for &(is_new, analysed) in *batch {
+                    let mut calls = analysed.function.calls.iter().zip(&analysed.call_records);
+                    let is_outdated = |(call, record): (&Call, &CallRecord)| {
+                        let kind = callees.kind_of_call(call.site, record.callee);
+                        let effect = match is_new {
+                            true => Some(known.get(&kind).copied().unwrap_or_else(|| {
+                                callees.cached_effect(call.site, record.callee, &mut new)
+                            })),
+                            false => changed.get(&kind).copied(),
+                        };
+                        effect.is_some_and(|it| record.is_outdated_by(&it, callees.conventions))
+                    };
+                    misled.extend(calls.any(is_outdated).then_some(analysed.function.start));
+                }
+                (misled, new)
+            },
+        );
+        let (misled, new): (Vec<Vec<u32>>, Vec<Effects>) = reviews.into_iter().unzip();
+        self.effects.extend(new.into_iter().flatten());
+        misled.concat()
     }
 
     /// Tries the code that no function has come to, and says whether any function lay there.

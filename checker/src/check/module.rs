@@ -37,7 +37,8 @@ pub(super) fn check(run: &CheckSession, share: Share, mut module: Module) -> Rep
         Share::All | Share::Nothing => None,
     };
     let judges_table = settings.candidates.iter().any(Candidate::is_builtin);
-    let table = Table::of(&module);
+    let (mut breaches, table) =
+        parallel::both(jobs, || lint::check_table(&module), || Table::of(&module));
     let scope = Scope::of(&settings.focus, module.arch);
     let proof = match judges_table && settings.is_whole() && !matches!(share, Share::Nothing) {
         true => Proof::new(&module, &table, scope, jobs),
@@ -45,7 +46,6 @@ pub(super) fn check(run: &CheckSession, share: Share, mut module: Module) -> Rep
     };
     let selects = |start| run.selects(|pattern| pattern.matches(&module, start));
     let mut chosen = selected(&proof, settings.is_whole(), selects);
-    let mut breaches = lint::check_table(&module);
     breaches.retain(|breach| selects(breach.rva));
     breaches.sort_by_key(|breach| breach.rva);
     let mut report = Report::new(Command::Check);

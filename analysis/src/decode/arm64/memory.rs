@@ -69,7 +69,7 @@ impl Transfer {
         Some(Self { kind, ..plain })
     }
 
-    #[inline]
+    #[inline(always)]
     fn emit(self, number: u8, address: Sum, out: &mut Emitter) {
         let unit = match number {
             _ if self.is_vector => Unit::low(number),

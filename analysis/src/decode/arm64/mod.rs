@@ -44,6 +44,7 @@ impl Word {
     }
 }
 
+#[inline(always)]
 pub(super) fn decode(
     bytes: &[u8],
     rva: u32,

@@ -53,7 +53,7 @@ impl Decoder {
         Self(InstructionInfoFactory::new())
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn decode(
         &mut self,
         bytes: &[u8],
@@ -63,7 +63,6 @@ impl Decoder {
         decode(bytes, rva, operations, Some(&mut self.0))
     }
 
-    #[inline]
     pub fn skim(
         &mut self,
         bytes: &[u8],
@@ -74,6 +73,7 @@ impl Decoder {
     }
 }
 
+#[inline(always)]
 fn decode(
     bytes: &[u8],
     rva: u32,
