@@ -84,6 +84,9 @@ pub struct Function {
     /// Its size in bytes, which on x64 gives the entry's end. Bytes that no instruction covers
     /// are padding, and are never run.
     pub length: u32,
+    /// x64: the length that its table entry gives, if that is not `length`. Another function can
+    /// then start under the same entry.
+    pub entry_length: Option<u32>,
     /// Whether it can be called.
     pub role: Role,
     /// Its instructions, in address order.

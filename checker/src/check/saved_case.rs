@@ -137,7 +137,7 @@ impl Cut<'_, '_> {
         let hints = proof.program.entries_of(function);
         for entry in hints.filter_map(|hint| entries.starting_at(hint.range.start)) {
             self.data.extend(proof.table.data_of(self.module, entry));
-            self.add_code(function, entry.range.clone(), Some(entry));
+            self.add_entry(function, entry);
         }
         for code in &function.code {
             let mut start = code.start;
@@ -154,6 +154,19 @@ impl Cut<'_, '_> {
             }
         }
         self.data.extend_from_slice(&function.data);
+    }
+
+    /// A case's function starts at its first byte, so an entry that starts earlier is cut in two.
+    fn add_entry(&mut self, owner: &analysis::Function, entry: &TableEntry) {
+        let Range { start, end } = entry.range;
+        if !(start + 1..end).contains(&owner.start) {
+            return self.add_code(owner, start..end, Some(entry));
+        }
+        self.add_code(owner, start..owner.start, Some(entry));
+        self.add_code(owner, owner.start..end, None);
+        if let (Arch::X64, Some(head)) = (self.module.arch, self.functions.get_mut(&start)) {
+            head.entry_length = Some(end - start);
+        }
     }
 
     fn add_code(

@@ -62,6 +62,13 @@ impl Process {
         u64::MAX << ADDRESS_BITS
     }
 
+    /// Whether `other` has the very same images, whatever its vector length.
+    #[doc(hidden)]
+    pub fn shares_images_with(&self, other: &Self) -> bool {
+        let identity = |it: &Image| (it.base, Arc::as_ptr(&it.bytes), it.table.clone());
+        (self.images.iter().map(identity)).eq(other.images.iter().map(identity))
+    }
+
     /// The images of `subject`, at the bases of `layout`.
     #[doc(hidden)]
     pub fn of_subject(subject: &Subject, layout: &Layout) -> Self {
@@ -225,7 +232,8 @@ fn table_bytes(arch: Arch, functions: &[&Function]) -> Vec<u8> {
         };
         table.extend((function.rva | arch.thumb_bit() as u32).to_le_bytes());
         if arch == Arch::X64 {
-            table.extend((function.rva + function.length).to_le_bytes());
+            let length = function.entry_length.unwrap_or(function.length);
+            table.extend(function.rva.saturating_add(length).to_le_bytes());
         }
         table.extend(word.to_le_bytes());
     }

@@ -144,6 +144,7 @@ impl Reader<'_> {
         });
         let function = Function {
             image: keys.image,
+            entry_length: keys.entry_length,
             role: keys.role,
             unwind,
             contract: Contract {

@@ -40,6 +40,7 @@ pub(super) struct FunctionKeys {
     pub image: u8,
     pub rva: Option<u32>,
     pub length: Option<u32>,
+    pub entry_length: Option<u32>,
     pub role: Role,
     pub contract: ContractKeys,
     pub handler: Option<Handler>,

@@ -63,6 +63,9 @@ fn function(arch: Arch, function: &Function) -> Keys {
     if function.code.last().map(Instruction::end) != Some(function.length) {
         keys.number("length", function.length);
     }
+    if let Some(length) = function.entry_length {
+        keys.number("entry_length", length);
+    }
     keys.put_if(
         function.role != Role::Function,
         "role",

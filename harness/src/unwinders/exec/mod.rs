@@ -125,7 +125,7 @@ impl Exec {
 
     /// Nothing, if the program has these images already.
     fn new_images(&mut self, process: &Arc<Process>) -> Result<Vec<Image>, String> {
-        if matches!(&self.loaded, Some((loaded, _)) if Arc::ptr_eq(loaded, process)) {
+        if matches!(&self.loaded, Some((loaded, _)) if loaded.shares_images_with(process)) {
             return Ok(Vec::new());
         }
         let unwritable = |error| format!("a PE file cannot be written for it: {error}");

@@ -95,3 +95,37 @@ fn each_finding_replays_from_its_saved_case() {
         }
     }
 }
+
+#[test]
+fn a_function_that_starts_inside_another_entry_replays_from_its_saved_case() {
+    let bodies = [
+        (Arch::X64, "pushq %rbx\n.seh_pushreg %rbx", "nop\nret"),
+        (
+            Arch::Arm64,
+            "str x19, [sp, #-16]!\n.seh_save_reg_x x19, 16",
+            "nop\nret",
+        ),
+    ];
+    for (arch, prolog, inner) in bodies {
+        let shop = Workshop::new();
+        let trap = if arch == Arch::X64 { "ud2" } else { "brk #1" };
+        let source = format!(
+            ".text\n.globl outer, inner\n.seh_proc outer\nouter:\n{prolog}\n.seh_endprologue\n\
+             {trap}\ninner:\n{inner}\n.seh_endproc\n"
+        );
+        fs::write(shop.path().join("inner.s"), source).unwrap();
+        shop.assemble(triple(arch), "inner.s", "inner.obj");
+        shop.link(arch, "inner.obj", "/export:inner", "inner.dll");
+        let report = shop.check(&["inner.dll", "--report", "report"]).report;
+        let finding = report.findings.iter().find(|it| it.fails()).unwrap();
+        assert_eq!((&*finding.function, finding.offset), ("inner", 0));
+        let mut replay = std::process::Command::new(env!("CARGO_BIN_EXE_harness"));
+        let case = &finding.case.as_ref().unwrap().path;
+        (replay.current_dir(shop.path())).args(["replay", case, "--format", "json"]);
+        let again = crate::support_check::outcome_of(&mut replay).findings();
+        assert!(
+            again.contains(&format!("inner+0x0 {}", finding.kind)),
+            "{again:?}"
+        );
+    }
+}
