@@ -63,7 +63,9 @@ need_cargo_tool() {
   command -v cargo >/dev/null || fail "please install Rust, for example with rustup"
   cargo "${1#cargo-}" --version >/dev/null 2>&1 && return
   echo "./run: installing $1" >&2
-  cargo install --locked --debug --version "$2" "$1" >&2
+  # A tool's own profile may optimise its dependencies, which takes longer than any of our runs.
+  cargo install --locked --debug --version "$2" "$1" >&2 \
+    --config 'profile.dev.package."*".opt-level=0' --config profile.dev.debug=0
 }
 
 # need_conda_tool PROGRAM PACKAGE
