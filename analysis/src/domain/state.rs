@@ -80,8 +80,8 @@ pub(crate) struct Unrolling {
     pub turn: u8,
     /// The RVAs of the loop's first instruction and of the branch back to it.
     pub span: (u32, u32),
-    /// The latest branch whose outcome was known.
-    pub decided_at: u32,
+    /// The latest branches whose outcomes were known, each with where its other side leads.
+    pub decided: [(u32, u32); 2],
     /// The latest instruction that moved SP, or reached the stack through a pointer.
     pub walked_at: u32,
 }

@@ -178,16 +178,18 @@ impl Graph {
 }
 
 impl Unrolling {
-    /// Takes in the edge from `from` to `to`. A loop starts another turn if a known outcome has
-    /// led round it, and it walks along the stack.
+    /// Takes in the edge from `from` to `to`. A loop starts another turn if it walks along the
+    /// stack, and a known outcome has kept control in it. A known outcome between two of its own
+    /// blocks, as of a test for the first turn, says nothing of its count.
     #[inline]
     pub(super) fn cross(&mut self, from: u32, to: u32) {
         if self.turn != 0 && !(self.span.0..=self.span.1).contains(&to) {
             self.turn = 0;
         }
         let is_inside = |rva: u32| (to..=from).contains(&rva);
-        if is_inside(self.decided_at)
-            && is_inside(self.walked_at)
+        let has_stayed = |&(branch, other_side)| is_inside(branch) && !is_inside(other_side);
+        if is_inside(self.walked_at)
+            && self.decided.iter().any(has_stayed)
             && from - to <= LONGEST_UNROLLED_LOOP
         {
             *self = Self {

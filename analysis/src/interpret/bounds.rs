@@ -178,22 +178,27 @@ impl Bounds {
                 operator,
                 left,
                 right: Operand::Constant(number),
-                ..
+                bits,
             } => match operator {
                 Operator::Subtract => self.copy(to, left, -small(number)),
+                Operator::ZeroExtend if number < 8 => self.mask(to, left, (1 << number) - 1),
+                Operator::ShiftRight if (1..8).contains(&(i64::from(bits) - number)) => {
+                    self.mask(to, Unit::UNKNOWN, (1 << (i64::from(bits) - number)) - 1)
+                }
                 Operator::ZeroExtend | Operator::SignExtend => self.copy(to, left, 0),
                 Operator::ShiftLeft => self.derive(to, self.count(left)),
-                Operator::And if (1..0x1_0000).contains(&number) => {
-                    let high = Some(self.interval(left))
-                        .filter(|it| it.0 >= 0)
-                        .map_or(number, |it| it.1.min(number));
-                    self.forget(to.into());
-                    self.intervals.push((to, (0, high)));
-                }
+                Operator::And if (1..0x1_0000).contains(&number) => self.mask(to, left, number),
                 _ => self.forget(to.into()),
             },
             _ => self.forget(operation.writes()),
         }
+    }
+
+    fn mask(&mut self, to: Unit, from: Unit, mask: i64) {
+        let known = Some(self.interval(from)).filter(|it| it.0 >= 0);
+        let high = known.map_or(mask, |it| it.1.min(mask));
+        self.forget(to.into());
+        self.intervals.push((to, (0, high)));
     }
 
     fn derive(&mut self, to: Unit, count: Option<u32>) {

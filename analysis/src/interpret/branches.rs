@@ -14,8 +14,12 @@ impl Interpreter<'_, '_> {
     pub(super) fn branch(&mut self, target: u32, test: Test, state: &mut State) -> bool {
         let tested = self.tested(test, state);
         let is_taken = tested.and_then(|(flags, condition)| self.decide(flags, condition));
-        if is_taken.is_some() {
-            state.unrolling.decided_at = self.rva;
+        if let Some(is_taken) = is_taken {
+            let other_side = match is_taken {
+                true => self.code[self.id].end(),
+                false => target,
+            };
+            state.unrolling.decided = [(self.rva, other_side), state.unrolling.decided[0]];
         }
         let is_impossible = is_taken == Some(false) && !self.is_forced(target, Side::Taken);
         if self.mode == Mode::Path || !is_impossible && self.mode != Mode::Observe {

@@ -4,7 +4,7 @@
 //! also ends at the next address that any code names, and at the first row that leads out of the
 //! function.
 
-use std::ops::Range;
+use std::{ops::Range, rc::Rc};
 
 use winunwind_model::Arch;
 
@@ -149,6 +149,9 @@ impl Interpreter<'_, '_> {
             let Some(target) = self.row_target(rows, number).filter(|_| row_end <= limit) else {
                 break;
             };
+            if count.is_none() && has_entry && is_before_table(target) && self.is_literal(target) {
+                break;
+            }
             let follows_table = is_inline && target >= rows.table;
             let may_follow = count.is_some() || targets.first().is_none_or(|&it| it > rows.table);
             let is_case = !follows_table || target >= row_end && may_follow;
@@ -191,18 +194,25 @@ impl Interpreter<'_, '_> {
         sorted(targets)
     }
 
+    /// Between a function's last entry and its tables lie literals, which read as no instruction
+    /// or as a trap.
+    fn is_literal(&mut self, rva: u32) -> bool {
+        self.index.entry_at(rva).is_none()
+            && (self.code.at(self.index, rva))
+                .is_none_or(|id| self.code[id].instruction.flow == Flow::Trap)
+    }
+
     /// x64 assembly names a table by where its row 0 would be, which is inside the one before. So
     /// no reference shows either end, and its neighbours' rows lead to arbitrary bytes. A row counts
     /// if it leads to the start of a block that nothing runs on into. Any other case is reached from
     /// the code before it, and with no table entry both ways must bring the entry's frame.
     fn read_displaced_table(&mut self, rows: Rows) -> Vec<u32> {
-        let mut blocks = self.blocks_after_exits(self.rva);
-        blocks.extend(self.blocks_after_exits(self.start));
-        let blocks = sorted(blocks);
+        let blocks = [self.rva, self.start].map(|rva| self.blocks_after_exits(rva));
+        let is_block = |rva: u32| blocks.iter().any(|it| it.binary_search(&rva).is_ok());
         let (mut targets, mut unused) = (Vec::new(), 0);
         for number in 0..MOST_ROWS {
             match self.row_target(rows, number) {
-                Some(target) if blocks.binary_search(&target).is_ok() => {
+                Some(target) if is_block(target) => {
                     targets.push(target);
                     unused = 0;
                 }
@@ -214,12 +224,13 @@ impl Interpreter<'_, '_> {
     }
 
     /// What follows each jump and return in the territory of `rva`, and each piece of its padding.
-    fn blocks_after_exits(&mut self, rva: u32) -> Vec<u32> {
+    fn blocks_after_exits(&mut self, rva: u32) -> Rc<[u32]> {
         let (index, mut operations) = (self.index, Vec::new());
-        let Range {
-            start: mut rva,
-            end,
-        } = index.territory(rva);
+        let territory = index.territory(rva);
+        if let Some(known) = self.blocks_by_territory.get(&territory) {
+            return known.clone();
+        }
+        let (mut rva, end) = (territory.start, territory.end);
         let (mut blocks, mut follows_exit) = (Vec::new(), false);
         while rva < end {
             blocks.extend(follows_exit.then_some(rva));
@@ -232,7 +243,8 @@ impl Interpreter<'_, '_> {
             });
             rva += instruction.map_or(1, |it| it.length.into());
         }
-        blocks
+        let known = self.blocks_by_territory.entry(territory);
+        known.or_insert(blocks.into()).clone()
     }
 
     /// Whether `target` can be part of the present function. A row within a table's bound needs

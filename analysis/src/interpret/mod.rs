@@ -14,6 +14,8 @@ mod memory;
 mod notes;
 mod stack_pointer;
 
+use std::{ops::Range, rc::Rc};
+
 use rustc_hash::{FxHashMap, FxHashSet};
 use winunwind_model::{Arch, Contract};
 
@@ -122,6 +124,8 @@ pub(crate) struct Interpreter<'k, 'a> {
     effects: Effects,
     /// For a load from a table: the table that its index was loaded from.
     index_tables: FxHashMap<u32, Rows>,
+    /// Where jump tables can lead in code with no entry. Hundreds of routines may share a territory.
+    blocks_by_territory: FxHashMap<Range<u32>, Rc<[u32]>>,
 
     /// On a path: the comparisons that its branches have settled.
     settled: Vec<([Value; 2], Condition)>,
@@ -163,6 +167,7 @@ impl<'k, 'a> Interpreter<'k, 'a> {
             landings: FxHashMap::default(),
             effects: Effects::default(),
             index_tables: FxHashMap::default(),
+            blocks_by_territory: FxHashMap::default(),
             settled: Vec::new(),
             is_impossible: false,
             names: 0,

@@ -74,6 +74,37 @@ fn a_table_in_the_code_is_data_and_is_bounded_through_a_copy() {
 }
 
 #[test]
+fn a_bit_field_bounds_a_table() {
+    let findings = |index: &str| {
+        let asm = format!(
+            "{index}; adr x9, table; ldrsb x8, [x9, w10, uxtw]; add x8, x9, x8, lsl #2; br x8;
+            ret; mov x19, #0; ret; table:; .byte 0xfd, 0xfd, 0xfe, 0xfe"
+        );
+        run("arm64", &[&function("f", &asm, "packed = 0x00000021")]).findings()
+    };
+    for (two_rows, four_rows) in [
+        ("ubfx w10, w0, #2, #1", "ubfx w10, w0, #2, #2"),
+        ("lsr w10, w0, #31", "lsr w10, w0, #30"),
+    ] {
+        assert_eq!(findings(two_rows), [""; 0]);
+        assert_eq!(findings(four_rows), ["f+0x1c unsaved-register"]);
+    }
+}
+
+#[test]
+fn an_unbounded_table_ends_at_a_row_that_leads_to_a_literal() {
+    let status = |after_entry: &str| {
+        let asm = format!(
+            "sub sp, sp, #16; adr x9, table; ldrsb x8, [x9, w0, uxtw]; add x8, x9, x8, lsl #2; br x8;
+            add sp, sp, #16; ret; {after_entry}; table:; .byte 0xfc, 0xfe, 0xfc, 0xfc"
+        );
+        run("arm64", &[&function("f", &asm, "packed = 0x0080001d")]).status
+    };
+    assert_eq!(status(".word 11; .word 5"), 0);
+    assert_eq!(status("add sp, sp, #16; ret"), 1);
+}
+
+#[test]
 fn a_thumb_table_branch_is_followed() {
     let asm = "tbb [pc, r0]; .byte 1, 2; bx lr; movs r4, #0; bx lr";
     expect(

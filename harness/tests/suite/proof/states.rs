@@ -41,6 +41,21 @@ fn a_loop_that_starts_on_a_save_is_wrong_if_it_is_counted_and_else_not_proved() 
 }
 
 #[test]
+fn a_test_for_the_first_turn_does_not_make_a_loop_counted() {
+    let fill = |count: &str| {
+        let f = framed(&format!(
+            "xor eax, eax; again:; test eax, eax; jnz later; xor edx, edx; later:;
+             mov [rsp+rax*8], rdx; inc eax; cmp eax, {count}; jl again"
+        ));
+        run("x64", &[&f])
+    };
+    let unknown = fill("ecx").report;
+    assert_eq!((unknown.totals.proved, unknown.findings.len()), (1, 0));
+    assert_eq!(fill("4").status, 0);
+    assert_eq!(fill("5").findings(), ["f+0x7 wrong-registers"]);
+}
+
+#[test]
 fn a_frame_that_depends_on_the_path_is_judged_on_the_paths_that_can_happen() {
     let f = |second_test: &str| {
         let asm = format!(
