@@ -55,6 +55,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
             code: slice::from_ref(&entry.range),
             data: &[],
             calls: &sites.map(|site| site..site + 4).collect::<Vec<_>>(),
+            is_whole: true,
         };
         handler_rules::check(&module, &table, function, decoder);
     }

@@ -32,6 +32,9 @@ pub(crate) struct ImageIndex<'a> {
     pub pointer_targets: Vec<u32>,
     /// What code under a table entry calls directly.
     pub called: FxHashSet<u32>,
+    /// Those of them that nothing else vouches for, each with its first and last call. A jump table
+    /// among the code can read as a call.
+    pub only_called: FxHashMap<u32, (u32, u32)>,
     /// The funclets that handlers' tables and the toolchain name.
     pub funclets: FxHashMap<u32, PadKind>,
     /// Each list of pads, without the funclets that never lead back to their parent.
@@ -67,6 +70,7 @@ impl<'a> ImageIndex<'a> {
             references: Vec::new(),
             pointer_targets: Vec::new(),
             called: FxHashSet::default(),
+            only_called: FxHashMap::default(),
             starts: Vec::new(),
             shared_targets: FxHashSet::default(),
             returns: FxHashMap::default(),
@@ -82,6 +86,14 @@ impl<'a> ImageIndex<'a> {
             .filter(|(_, sites)| sites.under_an_entry);
         index.called = callees.map(|(&callee, _)| callee).collect();
         index.references = sorted(pointees.into_iter().chain(swept.references));
+        let is_unvouched = |rva: u32| {
+            index.entry_at(rva).is_none_or(|it| it.range.start != rva)
+                && index.input.entry_points.binary_search(&rva).is_err()
+                && index.is_local(rva)
+        };
+        let unvouched = index.called.iter().filter(|&&rva| is_unvouched(rva));
+        let spans = unvouched.filter_map(|&rva| Some((rva, swept.call_sites[&rva].span?)));
+        index.only_called = spans.collect();
         index.starts = index.likely_starts(&swept.named_under_entries);
         index.shared_targets = index.shared_among(swept.far_jumps);
         index.mark_landmarks();

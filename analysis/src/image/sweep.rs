@@ -28,9 +28,20 @@ pub(super) struct Swept {
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct CallSites {
     pub under_an_entry: bool,
+    /// The lowest and the highest of their RVAs.
+    pub span: Option<(u32, u32)>,
     /// One is followed by a trap or the end of its entry, as compilers leave a call that they know
     /// never returns.
     pub ends_somewhere: bool,
+}
+
+impl CallSites {
+    fn add(&mut self, other: Self) {
+        self.under_an_entry |= other.under_an_entry;
+        self.ends_somewhere |= other.ends_somewhere;
+        let spans = self.span.into_iter().chain(other.span);
+        self.span = spans.reduce(|one, other| (one.0.min(other.0), one.1.max(other.1)));
+    }
 }
 
 /// The code under one entry, or between two.
@@ -60,9 +71,7 @@ pub(super) fn sweep(index: &ImageIndex<'_>, jobs: usize) -> Swept {
         all.named_under_entries.extend(part.named_under_entries);
         all.far_jumps.extend(part.far_jumps);
         for (callee, sites) in part.call_sites {
-            let known = all.call_sites.entry(callee).or_default();
-            known.under_an_entry |= sites.under_an_entry;
-            known.ends_somewhere |= sites.ends_somewhere;
+            all.call_sites.entry(callee).or_default().add(sites);
         }
     }
     all
@@ -132,7 +141,11 @@ impl Swept {
                 _ => {}
             }
             if let Some(callee) = last_callee {
-                self.call_sites.entry(callee).or_default().under_an_entry |= stretch.has_entry;
+                self.call_sites.entry(callee).or_default().add(CallSites {
+                    under_an_entry: stretch.has_entry,
+                    span: Some((rva, rva)),
+                    ends_somewhere: false,
+                });
             }
             rva += u32::from(instruction.length);
         }

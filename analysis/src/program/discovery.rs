@@ -476,9 +476,16 @@ where
                 && range_at(&data, it.start).is_some()
                 && self.index.entry_at(it.start).is_none()
         };
+        let is_called_by_data = |it: &Function| {
+            let sites = self.index.only_called.get(&it.start);
+            sites.is_some_and(|&(first, last)| {
+                range_at(&data, first).is_some_and(|data| last < data.end)
+            })
+        };
         let functions = self.all_analysed().map(|it| &it.function);
         sorted(
             functions
+                .filter(|it| !is_called_by_data(it))
                 .filter(|it| it.origin <= Origin::Called || !is_data(it) && !is_part_of_another(it))
                 .map(|it| it.start),
         )

@@ -162,7 +162,7 @@ impl Checker<'_> {
 
     /// Under `/EHs` only a call can throw, so a state that has work to do is there for some call.
     fn check_idle_states(&mut self, sharing: &[Guarded<'_>], info: &FuncInfo) {
-        if !info.is_synchronous {
+        if !info.is_synchronous || !self.function.is_whole {
             return;
         }
         // For each state: where the function first enters it, and whether a call may be in it.

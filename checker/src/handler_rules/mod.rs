@@ -39,6 +39,8 @@ pub struct FunctionCode<'a> {
     pub data: &'a [Range<u32>],
     /// The calls that may throw, each from its first byte to its return address.
     pub calls: &'a [Range<u32>],
+    /// Every path was followed, so it has no other code and no other call.
+    pub is_whole: bool,
 }
 
 /// A rule that a function's handler data breaks.
@@ -94,6 +96,7 @@ pub fn check_function(module: &Module, table: &Table, function: &Function) -> Ha
         code: &function.code,
         data: &function.data,
         calls: &Vec::from_iter(calls.map(|call| call.site..call.return_address)),
+        is_whole: function.obstacles.is_empty(),
     };
     check(module, table, code, &mut Decoder::new(module.arch))
 }

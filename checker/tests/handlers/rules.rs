@@ -44,11 +44,11 @@ const FUNCLET: u32 = 0x2000;
 const STRANGER: u32 = 0x2100;
 
 fn outcome(handler: &str, passes: u8, data: &[u8], tables: &[u8]) -> HandlerVerdict {
-    outcome_of(CODE, handler, passes, data, tables)
+    outcome_of((CODE, true), handler, passes, data, tables)
 }
 
 fn outcome_of(
-    code: &[u8],
+    (code, is_whole): (&[u8], bool),
     handler: &str,
     passes: u8,
     data: &[u8],
@@ -68,6 +68,7 @@ fn outcome_of(
         code: slice::from_ref(&reached),
         data: &[],
         calls: &[FIRST_CALL, SECOND_CALL, LAST_CALL].map(|site| site..site + 5),
+        is_whole,
     };
     let decoder = &mut Decoder::new(Arch::X64);
     handler_rules::check(&module, &Table::of(&module), function, decoder)
@@ -214,7 +215,7 @@ fn a_cookie_must_be_stored_as_its_handler_expects() {
     let with = |at: usize, byte: u8| {
         let mut code = CODE.to_vec();
         code[at] = byte;
-        outcome_of(&code, "__GSHandlerCheck", BOTH, &words(&[40]), &[])
+        outcome_of((&code, true), "__GSHandlerCheck", BOTH, &words(&[40]), &[])
     };
     // It is mixed with rbp, of which nothing is known.
     assert_eq!(rules(with(0x0D, 0xC5)), [Rule::CookieUnseen]);
@@ -372,4 +373,17 @@ proptest! {
             prop_assert!(outcome.violations.iter().all(|it| (START..START + 0x40).contains(&it.rva)));
         }
     }
+}
+
+#[test]
+fn a_state_may_have_its_call_in_code_that_was_not_reached() {
+    let Faults {
+        handler,
+        words: mut values,
+        ..
+    } = cxx_faults();
+    values[32] = SECOND_CALL;
+    let (data, tables) = (words(&[TABLES]), words(&values));
+    let found = |is_whole| rules(outcome_of((CODE, is_whole), handler, BOTH, &data, &tables));
+    assert_eq!((found(true), found(false)), (vec![Rule::IdleState], vec![]));
 }

@@ -105,6 +105,18 @@ fn an_unbounded_table_ends_at_a_row_that_leads_to_a_literal() {
 }
 
 #[test]
+fn data_that_reads_as_a_call_makes_no_function() {
+    // The last five bytes read as a call of the function's own `pop`.
+    let status = |first: &str| {
+        let asm =
+            format!("{X64_PROLOG}; {first}; {X64_EPILOG}; .byte 0xe8, 0xf9, 0xff, 0xff, 0xff");
+        run("x64", &[&function("f", &asm, "rva = 0x1000")]).status
+    };
+    assert_eq!(status("mov eax, [rip+6]"), 0);
+    assert_eq!(status(".byte 0x74, 6"), 1);
+}
+
+#[test]
 fn a_thumb_table_branch_is_followed() {
     let asm = "tbb [pc, r0]; .byte 1, 2; bx lr; movs r4, #0; bx lr";
     expect(
