@@ -14,8 +14,6 @@ mod valuation;
 
 use std::ops::ControlFlow;
 
-use winunwind_model::{Register, RegisterSet};
-
 use self::graph::{Graph, JoinPoint, NodeId};
 pub(crate) use self::{
     analysed::{AnalysedFunction, CallRecord},
@@ -29,7 +27,6 @@ pub use self::{
 };
 use crate::{
     callees::Callees,
-    decode::Unit,
     domain::{Losses, State},
     interpret::{Exit, InstructionId, Interpreter, Mode, Moment},
 };
@@ -165,19 +162,5 @@ impl<'k, 'a> Frames<'k, 'a> {
             );
             self.interpreter.spares.keep(state);
         }
-    }
-
-    /// The caller's values that the call at `site` may destroy, since they lie in the callee's
-    /// home area. `Pc` stands for the return address.
-    pub fn saves_in_home_area(&self, site: u32) -> RegisterSet {
-        let calls = self
-            .interpreter
-            .notes
-            .calls
-            .iter()
-            .filter(|call| call.site == site);
-        let units = calls.flat_map(|call| call.in_home_area.iter());
-        let register = |unit: Unit| unit.register().unwrap_or(Register::Pc);
-        units.map(register).collect()
     }
 }

@@ -120,7 +120,6 @@ impl Interpreter<'_, '_> {
             callee,
             effect,
             saved,
-            in_home_area,
             has_small_frame: sp
                 .distance_from(Value::ENTRY_SP)
                 .is_some_and(|height| height > -32),

@@ -85,8 +85,6 @@ pub(crate) struct CallNote {
     pub effect: CallEffect,
     /// The kept units whose values lie in slots.
     pub saved: Units,
-    /// The units whose slots the callee's home area covers; `TARGET` for the return address.
-    pub in_home_area: Units,
     /// The call destroyed a value of the caller's, so knowing the callee better may matter.
     pub is_destructive: bool,
     /// How far SP is above a multiple of what calls need.

@@ -356,7 +356,6 @@ impl Cause<'_> {
             at_call: self.symptoms.iter().any(|it| it.mismatch.is_in_callee),
             message: String::new(),
             group: String::new(),
-            home_area: None,
             evidence: trial.evidence(&path, instance),
         };
         let arch = trial.state_judge.arch;
@@ -391,10 +390,6 @@ impl Cause<'_> {
                     at,
                     Candidate::OWN_NAME,
                 );
-                let saves =
-                    trial.frames.saves_in_home_area(symptom.mismatch.site) & found.registers;
-                found.home_area = (symptom.mismatch.is_in_callee && !saves.is_empty())
-                    .then_some((symptom.mismatch.site, saves));
             }
         }
         found

@@ -23,8 +23,6 @@ pub struct ProofFinding {
     /// It shows while a callee runs, so an exception meets it.
     pub at_call: bool,
     pub message: String,
-    /// The call whose home area covers the saves that are lost, and those saves.
-    pub home_area: Option<(u32, RegisterSet)>,
     /// For another unwinder: the cause, by the name that a sweep gives it.
     pub group: String,
     pub evidence: Evidence,

@@ -186,7 +186,6 @@ fn found(
         } else {
             message
         },
-        home_area: None,
         group: cause_of(faults),
         evidence,
     })

@@ -36,7 +36,6 @@ pub(super) fn find(trial: &mut Trial<'_, '_, '_>, is_wrong: bool) -> Vec<ProofFi
                 at_call: matches!(hazard, Hazard::MisalignedCall(_)),
                 message,
                 group: String::new(),
-                home_area: None,
                 evidence: trial.evidence(&path, Instance::default()),
             });
         }
