@@ -40,9 +40,11 @@ pub struct DebugObject {
 impl ImageDwarf {
     pub(super) fn of<Pe: ImageNtHeaders>(file: &PeFile<'_, Pe>) -> Option<Self> {
         let dwarf = file.sections().filter_map(|section| {
-            let name = section.name().ok()?.strip_prefix(".debug_")?;
+            let is_dwarf =
+                |name: &&str| name.starts_with(".debug_") || name.starts_with(".zdebug_");
+            let name = section.name().ok().filter(is_dwarf)?;
             let (start, size) = section.pe_section().pe_address_range();
-            Some((format!(".debug_{name}"), start..start.checked_add(size)?))
+            Some((name.to_owned(), start..start.checked_add(size)?))
         });
         // DWARF has fewer kinds of section than this, and a name may be as long as the file.
         let sections: Vec<_> = dwarf.take(32).collect();

@@ -1,7 +1,8 @@
-//! DWARF's line programs, as GCC and clang write them for MinGW.
+//! DWARF's line programs, as Go writes them, and GCC and clang for MinGW.
 
-use std::{borrow::Cow, collections::BTreeMap};
+use std::{borrow::Cow, collections::BTreeMap, io::Read};
 
+use flate2::bufread::ZlibDecoder;
 use gimli::{
     AbbreviationsCacheStrategy, AttributeValue, DebugLineOffset, DwarfSections, EndianSlice,
     IncompleteLineProgram, LineProgramHeader, LittleEndian,
@@ -16,13 +17,29 @@ use crate::binary::ImageDwarf;
 type Reader<'a> = EndianSlice<'a, LittleEndian>;
 type Dwarf<'a> = gimli::Dwarf<Reader<'a>>;
 
+/// A compressed section may grow to this many times its size. Real ones grow about tenfold.
+const MOST_GROWTH: u64 = 64;
+
 pub(super) fn search_image(dwarf: &ImageDwarf, image: &[u8], line_search: &mut LineSearch) {
-    let load = |wanted: &str| {
+    let section = |wanted: &str| {
         let (_, rvas) = dwarf.sections.iter().find(|(name, _)| name == wanted)?;
-        let bytes = image.get(rvas.start as usize..rvas.end as usize);
-        bytes.map(Cow::Borrowed)
+        image.get(rvas.start as usize..rvas.end as usize)
+    };
+    let load = |name: &str| match section(name) {
+        Some(plain) => Some(Cow::Borrowed(plain)),
+        None => inflate(section(&name.replacen('.', ".z", 1))?).map(Cow::Owned),
     };
     search(load, dwarf.base, line_search);
+}
+
+/// The contents of a `.zdebug_` section, as Go and GNU ld write them.
+fn inflate(section: &[u8]) -> Option<Vec<u8>> {
+    let (size, stream) = section.strip_prefix(b"ZLIB")?.split_first_chunk()?;
+    let size = u64::from_be_bytes(*size).min(MOST_GROWTH * stream.len() as u64);
+    let mut bytes = Vec::new();
+    let mut contents = ZlibDecoder::new(stream).take(size);
+    contents.read_to_end(&mut bytes).ok()?;
+    Some(bytes)
 }
 
 /// `load` gives a section by its name. The addresses in them count from `base`.

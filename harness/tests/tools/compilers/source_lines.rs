@@ -131,6 +131,15 @@ fn gcc_s_dwarf_gives_lines_in_objects_and_images() {
         shop.run(GCC, flags, &["src/program.c", "-o", file]);
         assert_lines(&shop, file, true);
     }
+    let compress = "--compress-debug-sections linked.dll small.dll";
+    shop.run("x86_64-w64-mingw32-objcopy", compress, &[]);
+    let sections = load(&shop, "small.dll")
+        .debug_info
+        .image_dwarf
+        .unwrap()
+        .sections;
+    assert!(sections.iter().any(|(name, _)| name == ".zdebug_line"));
+    assert_lines(&shop, "small.dll", true);
 }
 
 #[test]
