@@ -142,3 +142,24 @@ pub(super) fn jump_to_other_frame(scene: &Scene<'_>) -> Option<Diagnosis> {
     let diagnosis = Diagnosis::new("Two entries of one function disagree", message, help);
     Some(diagnosis.blaming(&last, "leads into the other entry"))
 }
+
+/// A branch changes no frame, so the table must describe its two ends differently.
+pub(super) fn branch_past_prolog(scene: &Scene<'_>) -> Option<Diagnosis> {
+    let last = scene.last_step()?.instruction;
+    let is_branch = matches!(last.flow, Flow::Jump(_) | Flow::Branch(..));
+    if !is_branch || last.bytes().end == scene.rva {
+        return None;
+    }
+    let message = format!(
+        "`{}` leads to code for which the table describes another frame than the one that stands",
+        scene.text(&last)
+    );
+    let help = "Give this code an entry of its own, or build the whole frame before the branch. All \
+                the code under one entry, past its prolog and outside its epilogs, must have it.";
+    let diagnosis = Diagnosis::new(
+        "A branch leads into the body without its frame",
+        message,
+        help,
+    );
+    Some(diagnosis.blaming(&last, "is taken while the frame is not whole"))
+}

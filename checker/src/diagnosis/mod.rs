@@ -44,7 +44,7 @@ impl Diagnosis {
     }
 }
 
-const CAUSES: [fn(&Scene<'_>) -> Option<Diagnosis>; 15] = [
+const CAUSES: [fn(&Scene<'_>) -> Option<Diagnosis>; 16] = [
     entries::trailing_call,
     entries::missing_entry,
     entries::handler_without_codes,
@@ -60,6 +60,7 @@ const CAUSES: [fn(&Scene<'_>) -> Option<Diagnosis>; 15] = [
     stack_pointer::diagnose,
     saves::diagnose,
     epilogs::wrong_code,
+    entries::branch_past_prolog,
 ];
 
 /// Gives `finding` its group and help, and if `found` is a wrong boundary, its message and culprit.

@@ -148,6 +148,12 @@ impl Disassembler {
         let operands = super::replace_words(instruction.op_str().unwrap_or_default(), numbered);
         let (others, last) = operands.split_at(operands.rfind(' ').map_or(0, |space| space + 1));
         let digits = last.trim_start_matches('#').strip_prefix("0x");
+        // Capstone prints a negative count of vectors as an unsigned number.
+        if let ("addvl" | "addpl" | "rdvl", Some(Ok(count))) =
+            (mnemonic, digits.map(|it| u64::from_str_radix(it, 16)))
+        {
+            return format!("{mnemonic} {others}#{}", count as i64);
+        }
         let rva = digits.and_then(|digits| u32::from_str_radix(digits, 16).ok());
         match rva.filter(|_| self.is_relative_branch(instruction)) {
             Some(rva) => format!("{mnemonic} {others}{}", target(rva)),

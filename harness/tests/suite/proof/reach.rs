@@ -244,3 +244,15 @@ fn a_routine_that_calls_its_own_with_no_frame_is_found() {
     let checked = run("x64", &[&framed("lea rax, [rip+0xff5]"), &holder]);
     assert_eq!(checked.findings(), ["0x2001+0x1 missing-entry"]);
 }
+
+#[test]
+fn a_branch_that_skips_the_prolog_is_the_culprit() {
+    let asm = format!("jz stub; {X64_PROLOG}; {X64_EPILOG}; stub:; nop; ret");
+    let checked = run("x64", &[&function("f", &asm, "rva = 0x1000")]);
+    let finding = &checked.report.findings[0];
+    assert_eq!(
+        finding.group,
+        "A branch leads into the body without its frame"
+    );
+    assert!(finding.message.starts_with("`je "), "{}", finding.message);
+}
