@@ -19,8 +19,16 @@ pub(super) fn rules(arch: Arch, facts: &FrameFacts, hints: &mut TableHints<'_>) 
         _ => register == Register::Sp,
     };
     let lasting = arch.non_volatile() | Register::Sp;
+    // A slot in the red zone still holds its value, but a dump has the stack only from SP up.
+    let sp = facts.anchors.iter().find(|it| it.register == Register::Sp);
+    let is_below_sp = |place: Place| match place {
+        Place::Frame(offset) => sp.is_some_and(|sp| offset < sp.offset),
+        Place::Relative(register, offset) => register == Register::Sp && offset < 0,
+        Place::Register(_) => false,
+    };
     // The lesser is the better: what outlasts a call, and then what needs no other register.
     let cost = |place: Place| match place {
+        _ if is_below_sp(place) => Some((true, 3)),
         Place::Frame(_) => Some((false, 0)),
         Place::Relative(register, _) => {
             is_known(register).then(|| (!lasting.contains(register), 1))
@@ -50,7 +58,9 @@ pub(super) fn rules(arch: Arch, facts: &FrameFacts, hints: &mut TableHints<'_>) 
 
     let mut rule = |value: Register, home: Option<Register>, kept: RegisterSet| {
         let copy = best_copy(value).map(|(_, copy)| copy);
-        let is_slot = |copy: &&SavedCopy| !matches!(copy.place, Place::Register(_));
+        let is_slot = |copy: &&SavedCopy| {
+            !matches!(copy.place, Place::Register(_)) && !is_below_sp(copy.place)
+        };
         match home.filter(|&home| kept.contains(home)) {
             Some(home) => match copy
                 .filter(is_slot)

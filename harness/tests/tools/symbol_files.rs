@@ -90,7 +90,10 @@ fn the_rules_are_right_where_the_table_is_wrong_or_missing() {
 fn the_rules_of_shipped_code_are_right_and_never_overlap() {
     for name in LIBRARIES {
         let path = target().join("real-world/files").join(name);
-        let totals = judge(&["check", path.to_str().unwrap()], 0).totals;
+        let mut arguments = vec!["check", path.to_str().unwrap()];
+        // Without this, the truth has the false path of `docs/real-world.md`'s one false error.
+        arguments.extend((name == "wintun-arm.dll").then_some("--convention=RtlUnwindEx:noreturn"));
+        let totals = judge(&arguments, 0).totals;
         assert!(totals.boundaries > 10 * totals.unchecked, "{name}");
 
         let written = Command::new(HARNESS)
