@@ -7,7 +7,7 @@ use windows_sys::Win32::System::{
     Memory::{MEM_COMMIT, MEM_RELEASE, MEM_RESERVE, PAGE_READWRITE, VirtualAlloc, VirtualFree},
 };
 use winunwind_judge::{
-    stack::{Mark, Stack},
+    stack::{Stack, StackSnapshot},
     trace::Trace,
 };
 
@@ -78,7 +78,7 @@ impl Mapping {
     }
 
     /// Makes the stack read as it did at `mark`.
-    pub(super) fn show_stack(&mut self, stack: &Stack, mark: Mark) {
+    pub(super) fn show_stack(&mut self, stack: &Stack, mark: StackSnapshot) {
         let junk = self
             .shown
             .iter()
