@@ -1,6 +1,6 @@
 use winunwind::pe::Pe;
 use winunwind::{Arm, Arm64, Callback, Error, Module, ModuleMap, Region, Tables, Unwinder, X64};
-use winunwind::{Registers, arm64};
+use winunwind::{PcKind, Registers, arm64};
 
 use crate::fixture::{self, BASE, Junk, SP, START, Target, context};
 use crate::pe;
@@ -73,6 +73,14 @@ fn a_tail_jump_may_lead_to_code_with_no_table() {
 }
 
 #[test]
+fn a_tail_jump_to_a_damaged_entry_is_an_error() {
+    let outside_image = 0x7fff_0001;
+    let own = (pusher().code(8, "5b e9 f2 0f 00 00")).entry(&[0x2000, 0x2010, outside_image]);
+    let of_target = own.table().find(BASE + 0x2000).err();
+    assert_eq!(Some(own.error_at(9)), of_target);
+}
+
+#[test]
 fn a_jit_beside_the_map_is_asked_too() {
     let jit = pusher();
     let tables = (
@@ -141,4 +149,37 @@ fn a_crossing_walk_ends_at_a_missing_table_with_its_context() {
     let missing = Error::MissingTable { address, module };
     assert_eq!(kinds, [Ok(true), Err(missing)]);
     assert_eq!((walk.context().pc, walk.context().x[27]), (0x2004, 77));
+}
+
+#[test]
+fn a_crossing_walk_takes_a_return_address_for_the_code_of_its_call() {
+    let own = pusher();
+    let modules = [Module::with_table(BASE..START + 9, own.table())];
+    let unwinder = Unwinder::new(ModuleMap::new(&modules).unwrap());
+    let is_x64 = |pc_kind| {
+        let (mut context, mut memory) = (arm64::Context::new(START + 9, SP), Junk::default());
+        context.pc_kind = pc_kind;
+        let mut walk = unwinder.walk_arm64ec(context, &mut memory);
+        assert!(format!("{walk:?}").starts_with("Walk { context: "));
+        walk.next().unwrap().map(|frame| frame.is_x64)
+    };
+    let address = START + 9;
+    assert_eq!(is_x64(PcKind::ReturnAddress), Ok(true));
+    assert_eq!(
+        is_x64(PcKind::Interrupted),
+        Err(Error::NoModule { address })
+    );
+}
+
+#[test]
+fn modules_and_their_order_are_shown() {
+    let modules = [2..4, 3..5].map(Module::without_table);
+    assert_eq!(
+        format!("{:?}", modules[0]),
+        "Module { addresses: 2..4, has_table: false }"
+    );
+    assert_eq!(
+        ModuleMap::<X64>::new(&modules).unwrap_err().to_string(),
+        "module 1, at 0x3, is out of order or overlaps the one before it"
+    );
 }

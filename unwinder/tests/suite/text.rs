@@ -173,3 +173,15 @@ fn debug_output_leaves_out_the_images_bytes() {
     let walk = format!("{:?}", unwinder.walk(context::<X64>(0), &mut memory));
     assert!(walk.starts_with("Walk { context: Context { rip: 4198400"));
 }
+
+#[test]
+fn a_register_that_x64_lacks_has_no_name() {
+    let pushed = |number| x64::Operation::PushNonvol(number).to_string();
+    assert_eq!([31, 32].map(pushed), ["PUSH_NONVOL r31", "PUSH_NONVOL ?"]);
+}
+
+#[test]
+fn a_context_error_says_what_is_missing() {
+    let error = x64::Context::from_bytes(&[0; 8]).unwrap_err();
+    assert_eq!(error.to_string(), "the CONTEXT has fewer than 1232 bytes");
+}

@@ -52,7 +52,7 @@ fn a_test_for_the_first_turn_does_not_make_a_loop_counted() {
     let unknown = fill("ecx").report;
     assert_eq!((unknown.not_proved.len(), unknown.findings.len()), (0, 0));
     assert_eq!(fill("4").status, 0);
-    assert_eq!(fill("5").findings(), ["f+0x7 wrong-registers"]);
+    assert_eq!(fill("5").findings(), ["f+0x11 wrong-registers"]);
 }
 
 #[test]
