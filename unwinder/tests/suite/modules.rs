@@ -154,21 +154,22 @@ fn a_crossing_walk_ends_at_a_missing_table_with_its_context() {
 #[test]
 fn a_crossing_walk_takes_a_return_address_for_the_code_of_its_call() {
     let own = pusher();
-    let modules = [Module::with_table(BASE..START + 9, own.table())];
+    let modules = [
+        Module::without_table(0x1000..BASE),
+        Module::with_table(BASE..END, own.table()),
+    ];
     let unwinder = Unwinder::new(ModuleMap::new(&modules).unwrap());
     let is_x64 = |pc_kind| {
-        let (mut context, mut memory) = (arm64::Context::new(START + 9, SP), Junk::default());
+        let (mut context, mut memory) = (arm64::Context::new(BASE, SP), Junk::default());
         context.pc_kind = pc_kind;
         let mut walk = unwinder.walk_arm64ec(context, &mut memory);
         assert!(format!("{walk:?}").starts_with("Walk { context: "));
         walk.next().unwrap().map(|frame| frame.is_x64)
     };
-    let address = START + 9;
-    assert_eq!(is_x64(PcKind::ReturnAddress), Ok(true));
-    assert_eq!(
-        is_x64(PcKind::Interrupted),
-        Err(Error::NoModule { address })
-    );
+    let (address, module) = (BASE - 4, 0x1000);
+    let missing = Error::MissingTable { address, module };
+    assert_eq!(is_x64(PcKind::ReturnAddress), Err(missing));
+    assert_eq!(is_x64(PcKind::Interrupted), Ok(true));
 }
 
 #[test]
