@@ -38,6 +38,14 @@ pub(crate) fn lower(
             (operands, opcode & !7 | register & 7)
         }
         Shape::ModRm(fields) => (Operands::new(tail, extensions, fields)?, opcode),
+        Shape::SystemMove => {
+            let direct = [&[tail.first()? | 0xC0], &tail[1..]].concat();
+            let fields = Fields {
+                rm: true,
+                ..Fields::default()
+            };
+            (Operands::new(&direct, extensions, fields)?, opcode)
+        }
     };
     let escape = &[0x0F][..usize::from(is_escaped)];
     let mut lowered = Lowered::new(
@@ -69,6 +77,8 @@ enum Shape {
     Bare,
     RegisterInOpcode,
     ModRm(Fields),
+    /// A move of a control or debug register, whose rm is a register whatever its mod bits say.
+    SystemMove,
 }
 
 fn modrm(reg: bool, rm: bool) -> Shape {
@@ -111,6 +121,7 @@ fn shape_after_escape(opcode: u8, repeat: Option<u8>) -> Option<Shape> {
     Some(match opcode {
         0x30..0x40 | 0x80..0x90 => return None,
         0x04..=0x0C | 0x0E | 0x77 | 0xA0..=0xA2 | 0xA8..=0xAA => Shape::Bare,
+        0x20..=0x23 => Shape::SystemMove,
         0xC8..0xD0 => Shape::RegisterInOpcode,
         0x02
         | 0x03
@@ -122,7 +133,7 @@ fn shape_after_escape(opcode: u8, repeat: Option<u8>) -> Option<Shape> {
         | 0xAF..=0xB9
         | 0xBB..=0xC1
         | 0xC3 => modrm(true, true),
-        0x00 | 0x01 | 0x18..=0x23 | 0x6E | 0x90..0xA0 | 0xAE | 0xBA | 0xC4 | 0xC7 => {
+        0x00 | 0x01 | 0x18..0x20 | 0x6E | 0x90..0xA0 | 0xAE | 0xBA | 0xC4 | 0xC7 => {
             modrm(false, true)
         }
         0x50 | 0xC5 | 0xD7 => modrm(true, false),

@@ -18,7 +18,21 @@ fn locate_first_lines(module: &Module) {
     assert_eq!(SourceLines::of(module).locate(&rvas).len(), rvas.len());
 }
 
-libfuzzer_sys::fuzz_target!(|data: &[u8]| {
+/// pdb2 trusts some of a file's numbers, and the checker catches its panics. libFuzzer's hook would
+/// abort before that. One that is not caught still ends the run.
+fn let_pdb2_unwind() {
+    let abort = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        if !panic
+            .location()
+            .is_some_and(|at| at.file().contains("pdb2-"))
+        {
+            abort(panic);
+        }
+    }));
+}
+
+libfuzzer_sys::fuzz_target!(init: let_pdb2_unwind(), |data: &[u8]| {
     if !data.starts_with(PDB_MAGIC) {
         let modules = binary::load_packaged("input.obj", data);
         return modules.iter().flatten().for_each(locate_first_lines);

@@ -88,3 +88,10 @@ fn x64_has_the_lengths_of_iced_and_reads_no_more_than_it_says() {
         );
     });
 }
+
+#[test]
+fn a_move_to_a_control_register_has_no_sib_byte() {
+    let mut decoder = Decoder::new(Arch::X64);
+    let decoded = exercise::decode(&mut decoder, Arch::X64, &[0xd5, 0xdb, 0x22, 0x24, 0x24], 0);
+    assert_eq!(decoded.unwrap().0.length, 4);
+}

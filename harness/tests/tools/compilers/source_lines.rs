@@ -268,3 +268,19 @@ fn damaged_debug_information_costs_only_lines() {
     }
     survives_damage(&shop, "cv.dll", "cv.pdb");
 }
+
+#[test]
+fn a_pdb_whose_sizes_overflow_costs_only_names_and_lines() {
+    const DEBUG_STREAM_HEADER: [u8; 8] = [0xff, 0xff, 0xff, 0xff, 0x77, 0x09, 0x31, 0x01];
+    let shop = workshop(Arch::X64);
+    clang(&shop, triple(Arch::X64), "-g -gcodeview", "cv.obj");
+    shop.link(Arch::X64, "cv.obj", "/debug", "cv.dll");
+    let path = shop.path().join("cv.pdb");
+    let mut bytes = fs::read(&path).unwrap();
+    let header = bytes.windows(8).position(|it| it == DEBUG_STREAM_HEADER);
+    bytes[header.unwrap() + 24..][..8].fill(0xf0);
+    fs::write(&path, bytes).unwrap();
+    let checked = shop.check(&["cv.dll"]);
+    let lines = checked.report.findings.iter().map(|it| it.source.is_some());
+    assert_eq!((checked.status, Vec::from_iter(lines)), (1, vec![false; 2]));
+}
