@@ -66,8 +66,10 @@ part_library() {
   [[ ! -d target/debug/build || -z $(ls target/debug/build) ]] || fail "winunwind has a build script"
 }
 
-# In the test profile, so that it shares the native libraries with the tests.
+# In the test profile and with the checkout's CMake settings, so that it shares the native libraries
+# with the tests.
 part_git() {
+  local -x CMAKE_TOOLCHAIN_FILE=$root/.cargo/keystone-targets.cmake
   cd "$scratch" || exit
   cargo install --quiet --locked --debug --git "file://$root" --root git --target-dir "$target" \
     winunwind-harness
