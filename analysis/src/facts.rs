@@ -1,5 +1,7 @@
 //! Frame states in the terms that unwind data has: what holds before an instruction on every path.
 
+use std::sync::Arc;
+
 use winunwind_model::{Arch, Register, RegisterSet};
 
 use crate::decode::{Flow, Key};
@@ -15,12 +17,12 @@ pub struct FrameFacts {
     /// The instruction leaves the function: it is a return or a tail call.
     pub leaves: bool,
     /// The registers that lie at a fixed distance from the caller's SP, SP first if it is one.
-    pub anchors: Vec<Anchor>,
+    pub anchors: Arc<Vec<Anchor>>,
     /// The registers that still hold what the caller passed. lr is one while it holds the return
     /// address, signed or not.
     pub kept: RegisterSet,
     /// Every other place that holds one of the caller's values, and that an interrupt spares.
-    pub copies: Vec<SavedCopy>,
+    pub copies: Arc<Vec<SavedCopy>>,
     /// The key that the return address in lr is signed with.
     pub lr_key: Option<Key>,
 }

@@ -1,6 +1,6 @@
 //! Turns the states before each instruction into the facts that they all share.
 
-use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use winunwind_model::{Arch, Register};
 
@@ -15,7 +15,7 @@ use crate::{
 impl Frames<'_, '_> {
     /// What holds before each instruction, in address order.
     pub fn facts(&mut self) -> Vec<FrameFacts> {
-        let (arch, mut all) = (self.interpreter.arch, BTreeMap::<u32, FrameFacts>::new());
+        let (arch, mut all) = (self.interpreter.arch, Vec::new());
         let exits = sorted(self.interpreter.notes.exits.iter().copied());
         let mut previous: Option<FrameFacts> = None;
         self.visit(|boundary| {
@@ -25,25 +25,30 @@ impl Frames<'_, '_> {
             if boundary.is_in_callee() {
                 return;
             }
-            let facts = FrameFacts {
+            all.push(FrameFacts {
                 rva: boundary.rva,
                 length: boundary.instruction.length,
                 flow: boundary.instruction.flow,
                 leaves: exits.binary_search(&boundary.rva).is_ok(),
                 ..previous.get_or_insert_with(|| boundary.facts(arch)).clone()
-            };
-            all.entry(facts.rva)
-                .and_modify(|known| known.intersect(&facts))
-                .or_insert(facts);
+            });
         });
-        all.into_values().collect()
+        all.sort_by_key(|facts| facts.rva);
+        all.dedup_by(|later, first| {
+            let is_same_instruction = later.rva == first.rva;
+            if is_same_instruction {
+                first.intersect(later);
+            }
+            is_same_instruction
+        });
+        all
     }
 }
 
 impl FrameFacts {
     fn intersect(&mut self, other: &Self) {
-        self.anchors.retain(|anchor| other.anchors.contains(anchor));
-        self.copies.retain(|copy| other.copies.contains(copy));
+        Arc::make_mut(&mut self.anchors).retain(|anchor| other.anchors.contains(anchor));
+        Arc::make_mut(&mut self.copies).retain(|copy| other.copies.contains(copy));
         self.kept = self.kept & other.kept;
         if self.lr_key != other.lr_key {
             self.kept -= Register::Int(30);
@@ -144,9 +149,9 @@ impl Boundary<'_> {
             length: self.instruction.length,
             flow: self.instruction.flow,
             leaves: false,
-            anchors: anchors.collect(),
+            anchors: Arc::new(anchors.collect()),
             kept: kept.registers(),
-            copies,
+            copies: Arc::new(copies),
             lr_key: lr_key.flatten(),
         }
     }

@@ -12,6 +12,21 @@ use super::{
     rules::{Base, Expression, Rules},
 };
 
+fn is_call(facts: &FrameFacts) -> bool {
+    matches!(facts.flow, Flow::Call(_) | Flow::IndirectCall)
+}
+
+/// Whether the rules that were last worked out, those for `earlier`, are also those for `facts`.
+pub(super) fn are_unchanged(
+    earlier: &FrameFacts,
+    facts: &FrameFacts,
+    hints: &TableHints<'_>,
+) -> bool {
+    (earlier.kept, is_call(earlier)) == (facts.kept, is_call(facts))
+        && (&earlier.anchors, &earlier.copies) == (&facts.anchors, &facts.copies)
+        && hints.answers_alike(earlier.rva, facts.rva)
+}
+
 /// The rules before the instruction of `facts`; `None` if no evaluator could find the caller.
 pub(super) fn rules(arch: Arch, facts: &FrameFacts, hints: &mut TableHints<'_>) -> Option<Rules> {
     let is_known = |register| match register {
@@ -43,9 +58,9 @@ pub(super) fn rules(arch: Arch, facts: &FrameFacts, hints: &mut TableHints<'_>) 
         costed.min_by_key(|&(cost, _)| cost)
     };
 
-    let is_call = matches!(facts.flow, Flow::Call(_) | Flow::IndirectCall);
+    let is_call = is_call(facts);
     let preferred = hints.anchor(facts);
-    let anchors = preferred.iter().chain(&facts.anchors);
+    let anchors = preferred.iter().chain(facts.anchors.iter());
     let anchors = anchors.filter(|it| is_known(it.register)).map(|it| {
         let rule = Expression::Sum(Base::Register(it.register), -it.offset);
         (is_call && !lasting.contains(it.register), rule)

@@ -149,14 +149,20 @@ impl<'a> TableHints<'a> {
         if facts.anchors.len() < 2 {
             return None;
         }
-        if self.anchors.0 != facts.anchors {
+        if self.anchors.0 != *facts.anchors {
             let cfa = rules(self.module, facts.rva).map(|rules| rules.cfa);
             let mut anchors = facts.anchors.iter().copied();
             let choice = anchors
                 .find(|it| cfa == Some(Expression::Sum(Base::Register(it.register), -it.offset)));
-            self.anchors = (facts.anchors.clone(), choice);
+            self.anchors = (facts.anchors.to_vec(), choice);
         }
         self.anchors.1
+    }
+
+    /// Whether what was asked about the instruction at `earlier` has the same answer at `rva`.
+    pub(super) fn answers_alike(&self, earlier: u32, rva: u32) -> bool {
+        let asked = self.loaded.filter(|&(known, _)| known == earlier);
+        asked.is_none_or(|(_, loaded)| loaded == loaded_registers(self.module, rva))
     }
 
     /// Whether to read `register` from its slot at `rva`, although it holds the same itself.

@@ -17,7 +17,11 @@ use winunwind_analysis::{
 };
 
 pub use self::summary::Summary;
-use self::{from_table::TableHints, rules::Row, summary::Doubt};
+use self::{
+    from_table::TableHints,
+    rules::{Row, Rules},
+    summary::Doubt,
+};
 use crate::{
     binary::{Module, ranges},
     proof,
@@ -89,12 +93,19 @@ fn rows_of(module: &Module, table: &Table, function: &Function, all: &[FrameFact
                     _ => all,
                 },
             );
+    let mut last = None;
     for facts in all.iter().filter(|facts| function.owns(facts.rva)) {
-        let Some(rules) = from_states::rules(module.arch, facts, &mut hints) else {
+        last.take_if(|&mut (earlier, _)| !from_states::are_unchanged(earlier, facts, &hints));
+        let (_, outcome) = last.get_or_insert_with(|| {
+            // A state that has lost a register which the function must keep may just know too little.
+            let is_whole =
+                |rules: Rules| is_proved && (rules.lost(module.arch) - may_change).is_empty();
+            let rules = from_states::rules(module.arch, facts, &mut hints);
+            (facts, rules.map(|rules| (rules, is_whole(rules))))
+        });
+        let Some((rules, is_whole)) = *outcome else {
             continue;
         };
-        // A state that has lost a register which the function must keep may just know too little.
-        let is_whole = is_proved && (rules.lost(module.arch) - may_change).is_empty();
         // With no entry, the table would call it a leaf, and even such a state knows better.
         if is_whole || table.entries.at(facts.rva).is_none() {
             let code = facts.rva..facts.rva + u32::from(facts.length);

@@ -1,6 +1,6 @@
 //! The frame states of one function, as choosing a table takes them.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
 use winunwind_analysis::{
     Analyser, FrameFacts, Function,
@@ -47,8 +47,8 @@ impl States {
 /// Keeps of `own` what `other` says too, and says whether anything went.
 pub(super) fn meet(own: &mut FrameFacts, other: &FrameFacts) -> bool {
     let before = (own.anchors.len(), own.copies.len(), own.kept);
-    own.anchors.retain(|it| other.anchors.contains(it));
-    own.copies.retain(|it| other.copies.contains(it));
+    Arc::make_mut(&mut own.anchors).retain(|it| other.anchors.contains(it));
+    Arc::make_mut(&mut own.copies).retain(|it| other.copies.contains(it));
     own.kept = own.kept & other.kept;
     before != (own.anchors.len(), own.copies.len(), own.kept)
 }

@@ -1,6 +1,6 @@
 //! Holds what the analysis states of each boundary against the emulator's state there.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
 use winunwind_analysis::{FrameFacts, Place, SavedCopy};
 use winunwind_model::{Arch, Register, RegisterSet, Registers, Subject};
@@ -91,7 +91,7 @@ impl<'a> Entry<'a> {
         facts: &FrameFacts,
     ) -> Result<usize, String> {
         let (arch, live): (Arch, _) = (trace.process.arch, &boundary.registers);
-        for anchor in &facts.anchors {
+        for anchor in facts.anchors.iter() {
             if live.get(anchor.register) as u64
                 != self.callers_sp.wrapping_add_signed(anchor.offset) & arch.pointer_mask()
             {
@@ -145,10 +145,9 @@ pub(super) fn check(
         }
         for entry in entries {
             let mut facts = stated[&entry.start][&address].clone();
-            facts
-                .anchors
+            Arc::make_mut(&mut facts.anchors)
                 .retain(|anchor| !overridden.contains(anchor.register));
-            facts.copies.retain(|copy| !matches!(copy.place, Place::Relative(it, _) | Place::Register(it) if overridden.contains(it)));
+            Arc::make_mut(&mut facts.copies).retain(|copy| !matches!(copy.place, Place::Relative(it, _) | Place::Register(it) if overridden.contains(it)));
             count += entry
                 .check(trace, boundary, &facts)
                 .map_err(|fact| (index, fact))?;
