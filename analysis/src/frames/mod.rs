@@ -6,8 +6,8 @@ mod essentials;
 mod exceptions;
 mod facts;
 mod graph;
+mod labels;
 mod liveness;
-
 mod path;
 mod solve;
 mod valuation;

@@ -16,7 +16,7 @@ use crate::{
     Obstacle,
     domain::{State, Value},
     image::{merge_ranges, range_at, sorted},
-    interpret::{Arrival, Deferred, Destination, Exit, InstructionId, Mode},
+    interpret::{Arrival, Code, Deferred, Destination, Exit, InstructionId, Mode},
 };
 
 /// The most joins of one function. A state takes half a kilobyte.
@@ -142,7 +142,7 @@ impl Frames<'_, '_> {
         true
     }
 
-    fn take_exit(&mut self, from: InstructionId, exit: Exit) {
+    pub(super) fn take_exit(&mut self, from: InstructionId, exit: Exit) {
         if let (Arrival::Exception, Destination::Code(pad)) = (exit.arrival, exit.to) {
             self.interpreter.notes.entered.push((pad, false));
         }
@@ -261,7 +261,11 @@ impl Frames<'_, '_> {
         }
         merge_ranges(&mut interpreter.notes.data);
         let data = &interpreter.notes.data;
-        if !data.iter().any(|data| code.is_reached(data.start)) {
+        let obstacles = &interpreter.notes.obstacles;
+        let is_entered = |code: &Code, rva: u32| {
+            code.is_reached(rva) || obstacles.contains(&(rva, Obstacle::UnknownInstruction))
+        };
+        if !data.iter().any(|data| is_entered(code, data.start)) {
             return;
         }
         for call in &interpreter.notes.calls {
@@ -270,7 +274,8 @@ impl Frames<'_, '_> {
                 call.return_address,
                 u32::MAX,
             );
-            let runs_into = |rva| range_at(data, rva).is_some() && interpreter.code.is_reached(rva);
+            let runs_into =
+                |rva| range_at(data, rva).is_some() && is_entered(&interpreter.code, rva);
             if runs_into(call.return_address) || runs_into(next) {
                 interpreter.new_cuts.push(call.site);
             }
@@ -303,51 +308,5 @@ impl Frames<'_, '_> {
             }
         }
         has_forced
-    }
-
-    /// Gives the jumps of which nothing is known the labels whose address is taken.
-    fn connect_labels(&mut self) -> bool {
-        let interpreter = &mut self.interpreter;
-        let Some(hub) = interpreter.hubs.labels else {
-            return false;
-        };
-        let index = interpreter.index;
-        let own = [interpreter.start]
-            .into_iter()
-            .chain(interpreter.hubs.framed_jumps.iter().copied());
-        let mut territories: Vec<_> = own.map(|rva| index.territory(rva)).collect();
-        merge_ranges(&mut territories);
-        let pointed_to = territories.iter().flat_map(|range| {
-            let first = index
-                .pointer_targets
-                .partition_point(|&rva| rva < range.start);
-            index.pointer_targets[first..]
-                .iter()
-                .take_while(|&&rva| rva < range.end)
-        });
-        let notes = &mut interpreter.notes;
-        merge_ranges(&mut notes.data);
-        let arrays = sorted(notes.arrays.iter().copied());
-        let named = notes
-            .named
-            .iter()
-            .chain(pointed_to)
-            .map(|&rva| index.without_thumb_bit(rva));
-        let labels = named.filter(|&rva| {
-            range_at(&territories, rva).is_some()
-                && rva != interpreter.start
-                && !index.is_start(rva)
-                && range_at(&notes.data, rva).is_none()
-                && arrays.binary_search(&rva).is_err()
-                && index.text_end(rva).is_none()
-        });
-        let known = &mut interpreter.hubs.targets[hub as usize];
-        let all = sorted(known.iter().copied().chain(labels));
-        let has_grown = all.len() > known.len();
-        *known = all;
-        if has_grown {
-            self.graph.enqueue_at(JoinPoint::Hub { hub, first_jump: 0 });
-        }
-        has_grown
     }
 }

@@ -46,8 +46,17 @@ const NEVER_RETURN: [&str; 25] = [
     "terminate",
 ];
 
+/// The functions of MSVC's C++ library that only throw, as `std::_Xlength_error` does.
+fn is_library_throw(name: &str) -> bool {
+    let function = name.trim_start_matches('#').split_once("@std@@YAX");
+    function.is_some_and(|(name, _)| name.starts_with("?_X") || name.starts_with("?_Throw_"))
+}
+
 impl RuntimeHelper {
     fn named(arch: Arch, name: &str) -> Option<Self> {
+        if is_library_throw(name) {
+            return Some(Self::NeverReturns);
+        }
         let name = name.trim_start_matches(['#', '_']);
         match name.strip_suffix("_arm64ec").unwrap_or(name) {
             "chkstk" | "chkstk_ms" | "alloca_probe" | "probestack" | "rust_probestack" => {
@@ -91,5 +100,19 @@ mod tests {
     #[test]
     fn the_names_are_in_order_for_the_search() {
         assert!(super::NEVER_RETURN.is_sorted());
+    }
+
+    #[test]
+    fn only_the_throwers_of_the_library_never_return() {
+        let names = [
+            "?_Xlength_error@std@@YAXPEBD@Z",
+            "?_Throw_Cpp_error@std@@YAXH@Z",
+            "?_Xmine@app@@YAXPEBD@Z",
+            "?_Facet_Register@std@@YAXPEAV_Facet_base@1@@Z",
+        ];
+        assert_eq!(
+            names.map(super::is_library_throw),
+            [true, true, false, false]
+        );
     }
 }

@@ -87,7 +87,7 @@ impl<'a> ImageIndex<'a> {
         index.called = callees.map(|(&callee, _)| callee).collect();
         index.references = sorted(pointees.into_iter().chain(swept.references));
         let is_unvouched = |rva: u32| {
-            index.entry_at(rva).is_none_or(|it| it.range.start != rva)
+            !index.starts_entry(rva)
                 && index.input.entry_points.binary_search(&rva).is_err()
                 && index.is_local(rva)
         };
@@ -207,6 +207,10 @@ impl<'a> ImageIndex<'a> {
         let entries = &self.input.entries;
         let index = entries.partition_point(|entry| entry.range.end <= rva);
         entries.get(index).filter(|entry| entry.range.start <= rva)
+    }
+
+    pub fn starts_entry(&self, rva: u32) -> bool {
+        self.entry_at(rva).is_some_and(|it| it.range.start == rva)
     }
 
     pub fn has_entry_between(&self, one: u32, other: u32) -> bool {

@@ -5,8 +5,12 @@
 //! after a few blocks.
 
 use rustc_hash::FxHashMap;
+use winunwind_model::Arch;
 
-use super::{ImageIndex, RuntimeHelper, sorted, sweep::CallSites};
+use super::{
+    ImageIndex, RuntimeHelper, sorted,
+    sweep::{CallSites, import_of_thunk},
+};
 use crate::{
     decode::{Decoder, Flow, Instruction, Operation, Sum, Unit, Usage},
     parallel,
@@ -168,6 +172,7 @@ impl ReturnSearch<'_, '_> {
                 Flow::IndirectCall | Flow::IndirectJump if self.goes_to_noreturn_import() => {
                     [None; 2]
                 }
+                Flow::IndirectJump if self.is_thunk_of_noreturn_import(block) => [None; 2],
                 Flow::IndirectCall | Flow::Breakpoint => {
                     [self.goes_on_at(rva).then_some(rva), None]
                 }
@@ -199,6 +204,13 @@ impl ReturnSearch<'_, '_> {
             }
             _ => false,
         })
+    }
+
+    fn is_thunk_of_noreturn_import(&mut self, block: u32) -> bool {
+        let index = self.index;
+        index.input.arch != Arch::X64
+            && import_of_thunk(index, &mut self.decoder, block)
+                .is_some_and(|import| is_stated_noreturn(index, import))
     }
 
     /// Whether an exception at `rva` can be caught in its own function, which may then return.

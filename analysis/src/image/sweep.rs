@@ -168,6 +168,25 @@ impl Swept {
     }
 }
 
+/// The import that the code at `rva` jumps to, if that is ARM64's or ARM's thunk of three
+/// instructions.
+pub(super) fn import_of_thunk(
+    index: &ImageIndex<'_>,
+    decoder: &mut Decoder,
+    rva: u32,
+) -> Option<u32> {
+    let (mut addresses, mut flows) = (Addresses::default(), Vec::new());
+    for (_, instruction, operations) in index.instructions_from(decoder, rva).take(3) {
+        for operation in &operations {
+            addresses.named_by(index, operation);
+        }
+        flows.push(instruction.flow);
+    }
+    addresses
+        .import(index)
+        .filter(|_| flows == [Flow::Next, Flow::Next, Flow::IndirectJump])
+}
+
 /// What registers hold of addresses that take two instructions: `adrp`'s page, `movw`'s low half.
 #[derive(Default)]
 struct Addresses {

@@ -48,7 +48,9 @@ pub(super) fn count_at_end(code: &Code, id: InstructionId, unit: Unit) -> Option
 
 #[derive(Clone, Copy, Debug)]
 struct Comparison {
+    /// What is compared is this unit plus `offset`.
     unit: Unit,
+    offset: i64,
     limit: i64,
 }
 
@@ -123,6 +125,12 @@ impl Bounds {
 
     fn forget(&mut self, units: Units) {
         let stays = |unit: Unit| !units.contains(unit);
+        // MSVC reuses the copy that it has compared before it branches.
+        if let Some(comparison) = self.comparison.as_mut().filter(|it| !stays(it.unit))
+            && let Some(&(_, from, by)) = self.copies.iter().find(|it| it.0 == comparison.unit)
+        {
+            (comparison.unit, comparison.offset) = (from, comparison.offset + by);
+        }
         self.intervals.retain(|&(unit, _)| stays(unit));
         self.derived.retain(|&(unit, _)| stays(unit));
         self.copies
@@ -146,7 +154,11 @@ impl Bounds {
                     .0
             }
         };
-        Some(Comparison { unit, limit })
+        Some(Comparison {
+            unit,
+            offset: 0,
+            limit,
+        })
     }
 
     fn apply(&mut self, operation: &Operation) {
@@ -237,7 +249,8 @@ impl Bounds {
         }
     }
 
-    fn narrow(&mut self, Comparison { unit, limit }: Comparison, condition: Condition) {
+    fn narrow(&mut self, comparison: Comparison, condition: Condition) {
+        let Comparison { unit, limit, .. } = comparison;
         let interval = match (condition, limit) {
             (Condition::LOWER, 0..) => (0, limit - 1),
             (Condition::LOWER_OR_SAME, 0..) => (0, limit),
@@ -249,7 +262,7 @@ impl Bounds {
         };
         let original = self.copies.iter().find(|copy| copy.0 == unit);
         let (original, offset) = original.map_or((unit, 0), |&(_, from, by)| (from, by));
-        let interval = moved(interval, -offset);
+        let interval = moved(interval, -offset - comparison.offset);
         let copies = self.copies.iter().filter(|copy| copy.1 == original);
         let related: Vec<_> = copies.map(|&(to, _, by)| (to, by)).collect();
         for (unit, by) in related.into_iter().chain([(original, 0)]) {

@@ -1,8 +1,8 @@
 //! Where a jump through a table can go.
 //!
 //! A comparison before the jump bounds its table, but an exhaustive `match` has none. So a table
-//! also ends at the next address that any code names, and at the first row that leads out of the
-//! function.
+//! also ends at the next address that any code names, at the next entry, and at the first row that
+//! leads out of the function.
 
 use std::{ops::Range, rc::Rc};
 
@@ -144,12 +144,27 @@ impl Interpreter<'_, '_> {
         // MSVC puts a function's tables after all its code.
         let is_before_table = |target: u32| is_inline && (site..rows.table).contains(&target);
         let (mut targets, mut bytes) = (Vec::new(), rows.table..rows.table);
+        if is_inline && count.is_none() && rows.row_size == 4 {
+            // The index of a `std::variant` starts at -1. Two such rows are another table's end.
+            let before = |rows_back: u32| {
+                let table = rows.table.checked_sub(4 * rows_back)?;
+                let target = self.row_target(Rows { table, ..rows }, 0)?;
+                (self.arch == Arch::X64 && (site..table).contains(&target)).then_some(target)
+            };
+            if let (Some(target), None) = (before(1), before(2)) {
+                targets.push(target);
+                bytes.start -= 4;
+            }
+        }
         for number in 0..count.unwrap_or(u32::MAX) {
             let row_end = bytes.end.saturating_add(rows.row_size.into());
             let Some(target) = self.row_target(rows, number).filter(|_| row_end <= limit) else {
                 break;
             };
-            if count.is_none() && has_entry && is_before_table(target) && self.is_literal(target) {
+            let is_past_end = count.is_none()
+                && (is_inline && !targets.is_empty() && index.starts_entry(bytes.end)
+                    || has_entry && is_before_table(target) && self.is_literal(target));
+            if is_past_end {
                 break;
             }
             let follows_table = is_inline && target >= rows.table;

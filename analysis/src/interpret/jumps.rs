@@ -19,6 +19,8 @@ pub(crate) struct Hubs {
     pub targets: Vec<Vec<u32>>,
     /// The hub of the labels whose address is taken, once some jump needs it.
     pub labels: Option<u32>,
+    /// How many of the addresses that the function names have been tried as labels.
+    pub named_tried: usize,
     pub(super) by_table: FxHashMap<super::jump_tables::TableKey, Option<u32>>,
     /// What each jump has been found to lead to. A later state may know less, and lead to more.
     pub(super) by_site: FxHashMap<u32, Vec<Destination>>,
@@ -61,6 +63,12 @@ impl Interpreter<'_, '_> {
         for number in 0..self.hubs.targets[hub as usize].len() {
             self.jump(self.hubs.targets[hub as usize][number], state);
         }
+    }
+
+    /// The same, for some of its targets.
+    pub fn leave_hub_for(&mut self, targets: &[u32], from: super::InstructionId, state: &State) {
+        (self.id, self.rva) = (from, self.code[from].rva);
+        targets.iter().for_each(|&target| self.jump(target, state));
     }
 
     #[inline]

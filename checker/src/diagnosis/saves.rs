@@ -89,7 +89,10 @@ fn overwritten(scene: &Scene<'_>, register: Register, slot: u64) -> Option<Diagn
          {name} until the epilog, even if the register is restored before."
     );
     let diagnosis = Diagnosis::new("A saved register's slot is overwritten", message, help);
-    Some(diagnosis.blaming(instruction, format!("overwrites the saved {name}")))
+    Some(diagnosis.blaming(
+        instruction,
+        format!("overwrites the saved {}", name.trim_start_matches("the ")),
+    ))
 }
 
 fn is_in_home_area(scene: &Scene<'_>, step: &Step<'_>, slot: u64) -> bool {

@@ -117,6 +117,71 @@ fn data_that_reads_as_a_call_makes_no_function() {
 }
 
 #[test]
+fn a_table_may_have_a_row_before_the_address_that_names_it() {
+    // As MSVC visits a `std::variant`: row -1 is for one that has no value.
+    let f = |valueless: &str| {
+        let asm = format!(
+            "{X64_PROLOG}; lea rdx, [rip-0x100c]; movsx rax, cl; mov eax, [rdx+rax*4+0x1029];
+            add rax, rdx; jmp rax; {X64_EPILOG}; {valueless}; int3; .byte 0x22, 0x10, 0, 0, 0x1c, 0x10, 0, 0"
+        );
+        run("x64", &[&function("f", &asm, "rva = 0x1000")])
+    };
+    let right = f("xor eax, eax").report;
+    assert_eq!(right.rows[0].bytes.as_ref().unwrap().data.total(), 8);
+    assert_eq!((right.findings.len(), right.not_proved.len()), (0, 0));
+    assert_eq!(f("xor esi, esi").findings(), ["f+0x24 unsaved-register"]);
+}
+
+#[test]
+fn an_unbounded_table_ends_at_the_next_entry() {
+    // The next function's first byte, 0xfe, would lead to the `mov`.
+    let findings = |last_row: &str| {
+        let asm = format!(
+            "adr x9, table; ldrsb x8, [x9, w0, uxtw]; add x8, x9, x8, lsl #2; br x8;
+            ret; mov x19, #0; ret; table:; .byte 0xfd, 0xfd, 0xfd, {last_row}"
+        );
+        let f = function("f", &asm, "rva = 0x1000\npacked = 0x0000001d");
+        let next = function(
+            "next",
+            "mov x30, x30; ret",
+            "rva = 0x1020\npacked = 0x00000009",
+        );
+        run("arm64", &[&f, &next]).findings()
+    };
+    assert_eq!(findings("0xfd"), [""; 0]);
+    assert_eq!(findings("0xfe"), ["f+0x18 unsaved-register"]);
+}
+
+#[test]
+fn a_bound_outlives_the_copy_that_was_compared() {
+    let findings = |limit: u8| {
+        let asm = format!(
+            "sub w8, w0, #5; cmp w8, #{limit}; mov x8, x1; b.hi done; sub w10, w0, #5;
+            adr x9, table; ldrsb x8, [x9, w10, uxtw]; add x8, x9, x8, lsl #2; br x8;
+            ret; mov x19, #0; done:; ret; table:; .byte 0xfd, 0xfd, 0xfe, 0xfe"
+        );
+        run("arm64", &[&function("f", &asm, "packed = 0x00000031")]).findings()
+    };
+    assert_eq!(findings(1), [""; 0]);
+    assert_eq!(findings(2), ["f+0x2c unsaved-register"]);
+}
+
+#[test]
+fn a_call_does_not_return_into_a_literal() {
+    let not_proved = |first: &str| {
+        let asm = format!(
+            "str x30, [sp, #-16]!; {first}; bl callee; literal:; .word 0xffffffff; .word 0xffffffff"
+        );
+        let checked = run(
+            "arm64",
+            &[&function("f", &asm, "unwind = \"05 00 00 08 d5 61 e4 e3\"")],
+        );
+        checked.report.not_proved.len()
+    };
+    assert_eq!((not_proved("ldr x0, literal"), not_proved("nop")), (0, 1));
+}
+
+#[test]
 fn a_thumb_table_branch_is_followed() {
     let asm = "tbb [pc, r0]; .byte 1, 2; bx lr; movs r4, #0; bx lr";
     expect(
