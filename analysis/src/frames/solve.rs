@@ -14,6 +14,7 @@ use super::{
 };
 use crate::{
     Obstacle,
+    decode::Flow,
     domain::{State, Value},
     image::{merge_ranges, range_at, sorted},
     interpret::{Arrival, Code, Deferred, Destination, Exit, InstructionId, Mode},
@@ -25,6 +26,8 @@ const MOST_STATES: usize = 500_000;
 const MOST_STEPS_PER_INSTRUCTION: usize = 4096;
 /// Each attempt cuts every false edge that it finds, so few are needed.
 const MOST_ATTEMPTS: usize = 8;
+/// So many instructions may stand between a call that never returns and the data after it.
+const MOST_DEAD_INSTRUCTIONS: usize = 8;
 /// SVE's vector lengths are the multiples of this many bytes, up to 16 times as many.
 const SHORTEST_VECTOR: u16 = 16;
 
@@ -267,6 +270,21 @@ impl Frames<'_, '_> {
         };
         if !data.iter().any(|data| is_entered(code, data.start)) {
             return;
+        }
+        // A compiler may leave a few dead instructions between such a call and its data.
+        for id in data.iter().filter_map(|data| code.find(data.start)) {
+            let before = code
+                .first_path_back(id)
+                .skip(1)
+                .take(MOST_DEAD_INSTRUCTIONS);
+            let last = before
+                .map(|id| &code[id])
+                .find(|it| it.instruction.flow != Flow::Next);
+            let call =
+                last.filter(|it| matches!(it.instruction.flow, Flow::Call(_) | Flow::IndirectCall));
+            interpreter
+                .new_cuts
+                .extend(call.filter(|_| code[id].is_reached).map(|it| it.rva));
         }
         for call in &interpreter.notes.calls {
             let next = interpreter.index.after_padding(

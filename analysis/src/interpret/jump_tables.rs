@@ -149,7 +149,8 @@ impl Interpreter<'_, '_> {
             let before = |rows_back: u32| {
                 let table = rows.table.checked_sub(4 * rows_back)?;
                 let target = self.row_target(Rows { table, ..rows }, 0)?;
-                (self.arch == Arch::X64 && (site..table).contains(&target)).then_some(target)
+                (self.arch == Arch::X64 && (self.start.min(site)..table).contains(&target))
+                    .then_some(target)
             };
             if let (Some(target), None) = (before(1), before(2)) {
                 targets.push(target);

@@ -182,6 +182,19 @@ fn a_call_does_not_return_into_a_literal() {
 }
 
 #[test]
+fn dead_code_after_a_call_does_not_run_into_data() {
+    // The data reads as `xor esi, esi; int3; int3`.
+    let findings = |first: &str| {
+        let asm = format!(
+            "{X64_PROLOG}; {first}; call callee; mov eax, ecx; .byte 0x31, 0xf6, 0xcc, 0xcc"
+        );
+        run("x64", &[&function("f", &asm, "rva = 0x1000")]).findings()
+    };
+    assert_eq!(findings("mov eax, [rip+7]"), [""; 0]);
+    assert_eq!(findings("nop"), ["f+0xf unsaved-register"]);
+}
+
+#[test]
 fn a_thumb_table_branch_is_followed() {
     let asm = "tbb [pc, r0]; .byte 1, 2; bx lr; movs r4, #0; bx lr";
     expect(
