@@ -9,6 +9,9 @@ for part; do
   case $part in
     # These build no emulator.
     check | commands | growth) cargo bench --locked --package winunwind-checker --bench speed -- "$part" ;;
-    *) cargo bench --locked --workspace --bench measure -- "$part" ;;
+    *)
+      need_build_tools
+      cargo bench --locked --workspace --bench measure -- "$part"
+      ;;
   esac
 done
