@@ -61,6 +61,13 @@ pub enum Flow {
     Trap,
 }
 
+impl Flow {
+    #[inline]
+    pub fn is_call(self) -> bool {
+        matches!(self, Self::Call(_) | Self::IndirectCall)
+    }
+}
+
 /// What a conditional branch is taken on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Test {

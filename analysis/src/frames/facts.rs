@@ -46,10 +46,17 @@ impl Frames<'_, '_> {
 }
 
 impl FrameFacts {
-    fn intersect(&mut self, other: &Self) {
+    /// Keeps the anchors, copies and registers that `other` has too, and says whether any went.
+    pub fn meet(&mut self, other: &Self) -> bool {
+        let before = (self.anchors.len(), self.copies.len(), self.kept);
         Arc::make_mut(&mut self.anchors).retain(|anchor| other.anchors.contains(anchor));
         Arc::make_mut(&mut self.copies).retain(|copy| other.copies.contains(copy));
         self.kept = self.kept & other.kept;
+        before != (self.anchors.len(), self.copies.len(), self.kept)
+    }
+
+    fn intersect(&mut self, other: &Self) {
+        self.meet(other);
         if self.lr_key != other.lr_key {
             self.kept -= Register::Int(30);
             self.lr_key = None;

@@ -59,7 +59,8 @@ impl Frames<'_, '_> {
             self.interpreter.begin(start, contract);
             self.graph.clear(&mut self.interpreter.spares);
             self.attempt();
-            self.find_false_edges();
+            self.cut_calls_into_other_frames();
+            self.cut_calls_into_data();
             let interpreter = &mut self.interpreter;
             let known = (interpreter.cuts.len(), interpreter.array_stores.len());
             if attempt < MOST_ATTEMPTS {
@@ -245,9 +246,8 @@ impl Frames<'_, '_> {
         }
     }
 
-    /// Notes the calls that run on into data, and those of doubtful callees that run on into
-    /// another frame.
-    fn find_false_edges(&mut self) {
+    /// Notes the calls of doubtful callees that run on into another frame.
+    fn cut_calls_into_other_frames(&mut self) {
         let (interpreter, graph) = (&mut self.interpreter, &self.graph);
         let code = &interpreter.code;
         let frames_at = |id: Option<InstructionId>| {
@@ -262,8 +262,13 @@ impl Frames<'_, '_> {
                 interpreter.new_cuts.push(site);
             }
         }
+    }
+
+    /// Notes the calls that run on into data.
+    fn cut_calls_into_data(&mut self) {
+        let interpreter = &mut self.interpreter;
         merge_ranges(&mut interpreter.notes.data);
-        let data = &interpreter.notes.data;
+        let (code, data) = (&interpreter.code, &interpreter.notes.data);
         let obstacles = &interpreter.notes.obstacles;
         let is_entered = |code: &Code, rva: u32| {
             code.is_reached(rva) || obstacles.contains(&(rva, Obstacle::UnknownInstruction))
@@ -272,19 +277,15 @@ impl Frames<'_, '_> {
             return;
         }
         // A compiler may leave a few dead instructions between such a call and its data.
-        for id in data.iter().filter_map(|data| code.find(data.start)) {
-            let before = code
-                .first_path_back(id)
-                .skip(1)
-                .take(MOST_DEAD_INSTRUCTIONS);
+        let starts = data.iter().filter_map(|data| code.find(data.start));
+        for id in starts.filter(|&id| code[id].is_reached) {
+            let before = code.first_path_back(id).skip(1).map(|id| &code[id]);
             let last = before
-                .map(|id| &code[id])
+                .take(MOST_DEAD_INSTRUCTIONS)
                 .find(|it| it.instruction.flow != Flow::Next);
-            let call =
-                last.filter(|it| matches!(it.instruction.flow, Flow::Call(_) | Flow::IndirectCall));
-            interpreter
-                .new_cuts
-                .extend(call.filter(|_| code[id].is_reached).map(|it| it.rva));
+            if let Some(call) = last.filter(|it| it.instruction.flow.is_call()) {
+                interpreter.new_cuts.push(call.rva);
+            }
         }
         for call in &interpreter.notes.calls {
             let next = interpreter.index.after_padding(

@@ -72,7 +72,7 @@ impl Interpreter<'_, '_> {
 
     fn note_call(&mut self, callee: Callee, effect: CallEffect, state: &State) {
         let conventions = self.callees.conventions;
-        let (sp, mut saved, mut in_home_area) = (state.sp(), Units::EMPTY, Units::EMPTY);
+        let (sp, mut saved, mut loses_save) = (state.sp(), Units::EMPTY, false);
         for slot in state.slots.iter() {
             let unit = match slot.value.base() {
                 Base::Entry(unit) => unit,
@@ -91,7 +91,7 @@ impl Interpreter<'_, '_> {
                 }
             };
             match is_covered {
-                true => in_home_area |= unit,
+                true => loses_save = true,
                 false => saved |= unit,
             }
         }
@@ -123,7 +123,7 @@ impl Interpreter<'_, '_> {
             has_small_frame: sp
                 .distance_from(Value::ENTRY_SP)
                 .is_some_and(|height| height > -32),
-            is_destructive: loses_copy || !in_home_area.is_empty(),
+            is_destructive: loses_copy || loses_save,
             misalignment: if alignment < needed {
                 0
             } else {

@@ -144,18 +144,12 @@ impl Interpreter<'_, '_> {
         // MSVC puts a function's tables after all its code.
         let is_before_table = |target: u32| is_inline && (site..rows.table).contains(&target);
         let (mut targets, mut bytes) = (Vec::new(), rows.table..rows.table);
-        if is_inline && count.is_none() && rows.row_size == 4 {
-            // The index of a `std::variant` starts at -1. Two such rows are another table's end.
-            let before = |rows_back: u32| {
-                let table = rows.table.checked_sub(4 * rows_back)?;
-                let target = self.row_target(Rows { table, ..rows }, 0)?;
-                (self.arch == Arch::X64 && (self.start.min(site)..table).contains(&target))
-                    .then_some(target)
-            };
-            if let (Some(target), None) = (before(1), before(2)) {
-                targets.push(target);
-                bytes.start -= 4;
-            }
+        if is_inline
+            && count.is_none()
+            && let Some(target) = self.valueless_case(rows)
+        {
+            targets.push(target);
+            bytes.start -= 4;
         }
         for number in 0..count.unwrap_or(u32::MAX) {
             let row_end = bytes.end.saturating_add(rows.row_size.into());
@@ -208,6 +202,22 @@ impl Interpreter<'_, '_> {
             self.add_table(bytes);
         }
         sorted(targets)
+    }
+
+    /// Where row -1 leads, in the table by which MSVC's x64 code visits a `std::variant`. Two such
+    /// rows are another table's end.
+    fn valueless_case(&self, rows: Rows) -> Option<u32> {
+        if self.arch != Arch::X64 || rows.row_size != 4 {
+            return None;
+        }
+        let before = |rows_back: u32| {
+            let table = rows.table.checked_sub(4 * rows_back)?;
+            let target = self.row_target(Rows { table, ..rows }, 0)?;
+            (self.start.min(self.rva)..table)
+                .contains(&target)
+                .then_some(target)
+        };
+        before(1).filter(|_| before(2).is_none())
     }
 
     /// Between a function's last entry and its tables lie literals, which read as no instruction

@@ -242,7 +242,7 @@ impl<'k, 'a> Interpreter<'k, 'a> {
         let (flow, is_guarded) = (decoded.instruction.flow, decoded.is_guarded);
         (self.id, self.rva) = (id, decoded.rva);
         observe(self, id, state, Moment::Before);
-        if is_guarded && !matches!(flow, Flow::Call(_) | Flow::IndirectCall) {
+        if is_guarded && !flow.is_call() {
             self.throw(state);
         }
         if state.it_block != ItBlock::default() {

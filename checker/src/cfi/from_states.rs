@@ -4,7 +4,7 @@
 //! evaluator looks a return address up at its call instruction, so the rule there has to hold while
 //! the callee runs too, when the volatile registers are gone.
 
-use winunwind_analysis::{FrameFacts, Place, SavedCopy, decode::Flow};
+use winunwind_analysis::{FrameFacts, Place, SavedCopy};
 use winunwind_model::{Arch, Register, RegisterSet};
 
 use super::{
@@ -12,17 +12,13 @@ use super::{
     rules::{Base, Expression, Rules},
 };
 
-fn is_call(facts: &FrameFacts) -> bool {
-    matches!(facts.flow, Flow::Call(_) | Flow::IndirectCall)
-}
-
 /// Whether the rules that were last worked out, those for `earlier`, are also those for `facts`.
 pub(super) fn are_unchanged(
     earlier: &FrameFacts,
     facts: &FrameFacts,
     hints: &TableHints<'_>,
 ) -> bool {
-    (earlier.kept, is_call(earlier)) == (facts.kept, is_call(facts))
+    (earlier.kept, earlier.flow.is_call()) == (facts.kept, facts.flow.is_call())
         && (&earlier.anchors, &earlier.copies) == (&facts.anchors, &facts.copies)
         && hints.answers_alike(earlier.rva, facts.rva)
 }
@@ -58,7 +54,7 @@ pub(super) fn rules(arch: Arch, facts: &FrameFacts, hints: &mut TableHints<'_>) 
         costed.min_by_key(|&(cost, _)| cost)
     };
 
-    let is_call = is_call(facts);
+    let is_call = facts.flow.is_call();
     let preferred = hints.anchor(facts);
     let anchors = preferred.iter().chain(facts.anchors.iter());
     let anchors = anchors.filter(|it| is_known(it.register)).map(|it| {

@@ -59,7 +59,7 @@ impl Instruction {
     }
 
     pub fn is_call(&self) -> bool {
-        matches!(self.flow, Flow::Call(_) | Flow::IndirectCall)
+        self.flow.is_call()
     }
 
     /// How far it raises SP; `None` if that is no constant.

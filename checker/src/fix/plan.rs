@@ -17,7 +17,7 @@ use super::{
     handler::HandlerKeeper,
     obstacle::{Obstacle, ObstacleKind},
     space::CodeMap,
-    states::{States, meet},
+    states::States,
 };
 use crate::{binary::Module, table::Table};
 
@@ -171,7 +171,7 @@ impl<'a> Planner<'a> {
         for own in &mut states.facts {
             if shared
                 .get(&own.rva)
-                .is_some_and(|other| meet(own, &other.facts))
+                .is_some_and(|other| own.meet(&other.facts))
             {
                 first_change.get_or_insert(own.rva);
             }

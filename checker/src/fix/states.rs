@@ -1,6 +1,6 @@
 //! The frame states of one function, as choosing a table takes them.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::collections::BTreeMap;
 
 use winunwind_analysis::{
     Analyser, FrameFacts, Function,
@@ -27,7 +27,7 @@ impl States {
                     let own = boundary.facts(arch);
                     let known = by_condition.entry((boundary.rva, condition));
                     known
-                        .and_modify(|known| _ = meet(known, &own))
+                        .and_modify(|known| _ = FrameFacts::meet(known, &own))
                         .or_insert(own);
                 }
             });
@@ -42,13 +42,4 @@ impl States {
             by_condition,
         }
     }
-}
-
-/// Keeps of `own` what `other` says too, and says whether anything went.
-pub(super) fn meet(own: &mut FrameFacts, other: &FrameFacts) -> bool {
-    let before = (own.anchors.len(), own.copies.len(), own.kept);
-    Arc::make_mut(&mut own.anchors).retain(|it| other.anchors.contains(it));
-    Arc::make_mut(&mut own.copies).retain(|it| other.copies.contains(it));
-    own.kept = own.kept & other.kept;
-    before != (own.anchors.len(), own.copies.len(), own.kept)
 }

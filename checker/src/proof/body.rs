@@ -61,7 +61,7 @@ impl<'a> Bodies<'a> {
     /// Whether every boundary of the instruction at `rva` lies in `body`.
     #[inline]
     pub fn holds(&mut self, body: u32, rva: u32, instruction: &Instruction) -> bool {
-        let is_call = matches!(instruction.flow, Flow::Call(_) | Flow::IndirectCall);
+        let is_call = instruction.flow.is_call();
         self.at(rva, instruction, false) == Some(body)
             && (!is_call || self.at(rva, instruction, true) == Some(body))
     }

@@ -99,7 +99,7 @@ impl<'a> Boundary<'a> {
     }
 
     pub fn is_call(&self) -> bool {
-        matches!(self.flow, Flow::Call(_) | Flow::IndirectCall)
+        self.flow.is_call()
     }
 
     /// Whether control can go from this instruction straight on to `next`.

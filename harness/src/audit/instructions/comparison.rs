@@ -87,7 +87,7 @@ impl Prediction<'_> {
         if !self.allows_pc(instruction.flow, next, effect.after.pc) {
             return Some(format!("it went to {:#x}", effect.after.pc));
         }
-        if matches!(instruction.flow, Flow::Call(_) | Flow::IndirectCall) {
+        if instruction.flow.is_call() {
             self.link(next);
         }
         let changed = Units::from(effect.after.differences(

@@ -37,7 +37,7 @@ impl Step {
     }
 
     pub fn is_call(&self) -> bool {
-        matches!(self.instruction.flow, Flow::Call(_) | Flow::IndirectCall)
+        self.instruction.flow.is_call()
     }
 }
 
